@@ -1,0 +1,1 @@
+"""The seed axis, the time loop and the devices."""

@@ -1,0 +1,1 @@
+"""A validated bandit, the catalogue of named ones, and reading files."""

@@ -1,0 +1,83 @@
+"""Named arrays from .npz and .mat files. Nothing is ever unpickled."""
+
+import io
+import math
+import zipfile
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.catalogue import Fields
+from jaxrb.model.errors import InputError
+from jaxrb.model.limits import MAX_STATES, require_file_size
+
+_MOST_ENTRIES = 2 * MAX_STATES**2
+_VECTORS = ("r0", "r1", "start", "states")
+_SCALARS = ("alpha", "name", "layout", "format_version")
+
+
+def npz_fields(data: bytes, wanted: Collection[str]) -> Fields:
+    """The arrays whose lower-case names are `wanted`."""
+    fields = {}
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            for member in archive.infolist():
+                key = member.filename.removesuffix(".npy")
+                if key.lower() in wanted:
+                    require_file_size(member.file_size, f"{key}, unpacked,")
+                    fields[key] = _tidy(key, _read_npy(key, io.BytesIO(archive.read(member))))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged archive fails in many ways, all with the same meaning
+        raise InputError(f"this is not a readable .npz file ({error})") from None
+    return fields
+
+
+def mat_fields(data: bytes, wanted: Collection[str]) -> Fields:
+    """The variables whose lower-case names are `wanted`."""
+    from scipy.io import loadmat, whosmat
+
+    try:
+        listed = [(key, shape) for key, shape, _ in whosmat(io.BytesIO(data)) if key.lower() in wanted]
+        for key, shape in listed:
+            _require_small(key, shape)
+        variables = loadmat(io.BytesIO(data), variable_names=[key for key, _ in listed])
+        return {key: _tidy(key, variables[key]) for key, _ in listed}
+    except InputError:
+        raise
+    except NotImplementedError:
+        raise InputError("this is a MATLAB 7.3 file: save it again with save(..., '-v7')") from None
+    except Exception as error:  # as above
+        raise InputError(f"this is not a readable .mat file ({error})") from None
+
+
+def _read_npy(key: str, file: io.BytesIO) -> np.ndarray:
+    npy = np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        raise InputError(f"{key} holds pickled Python objects, which are never loaded: save a plain array")
+    _require_small(key, shape)
+    require_file_size(math.prod(shape) * dtype.itemsize, f"{key}, unpacked,")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _require_small(key: str, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > _MOST_ENTRIES:
+        raise InputError(f"{key} has shape {shape}, beyond the limit of {MAX_STATES} states")
+
+
+def _tidy(key: str, array: Any) -> Any:
+    """Undo the wrapping of array files: sparse matrices, cells, and vectors or scalars as matrices."""
+    if hasattr(array, "toarray"):
+        array = array.toarray()
+    if array.dtype.kind == "S":
+        array = np.char.decode(array)
+    if key.lower() in _SCALARS and array.size == 1:
+        return array.item()
+    if key.lower() in _VECTORS and array.size == max(array.shape, default=1):
+        items = [np.asarray(item).item() if np.size(item) == 1 else item for item in array.ravel()]
+        return [int(item) if isinstance(item, float) and item.is_integer() else item for item in items]
+    return array

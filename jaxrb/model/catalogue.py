@@ -1,0 +1,79 @@
+"""The paper's instances, built from its definitions."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.errors import whole_number
+from jaxrb.model.limits import MAX_STATES
+
+Fields = dict[str, Any]
+
+
+def _conveyor(size: int, alpha: float) -> Fields:
+    """The right action (pull in the first half, rest in the second) moves an arm on; the wrong one, back."""
+    P = np.zeros((2, size, size))
+    for state in range(size):
+        right = int(state < size // 2)
+        back = 1.0 if state < 2 else 0.5 - 0.1 * state / size
+        P[right, state, [state, (state + 1) % size]] = 0.9, 0.1
+        P[1 - right, state, state] = 1 - back
+        P[1 - right, state, max(state - 1, 0)] += back
+    R = np.zeros((2, size))
+    R[0, -1], R[1, 0] = 0.1, 1 / 300
+    start = np.repeat([0, 2 / size], size // 2)
+    return {"P0": P[0], "P1": P[1], "R0": R[0], "R1": R[1], "alpha": alpha, "start": start}
+
+
+def _three_state() -> Fields:
+    """The paper's example of an instance that is not locally stable."""
+    return {
+        "P0": [
+            [0.02232142, 0.10229283, 0.87538575],
+            [0.03426605, 0.17175704, 0.79397691],
+            [0.52324756, 0.45523298, 0.02151947],
+        ],
+        "P1": [
+            [0.14874601, 0.30435809, 0.54689589],
+            [0.56845754, 0.41117331, 0.02036915],
+            [0.25265570, 0.27310439, 0.4742399],
+        ],
+        "R0": [0, 0, 0],
+        "R1": [0.37401552, 0.11740814, 0.07866135],
+        "alpha": 0.4,
+    }
+
+
+def _uncontrolled(P: list[list[float]], R0: list[int], R1: list[int], start: list[float]) -> Fields:
+    """A two-state counterexample: actions earn rewards but do not steer."""
+    return {"P0": P, "P1": P, "R0": R0, "R1": R1, "alpha": 0.5, "start": start}
+
+
+def _random(size: int, seed: int) -> Fields:
+    """Every row of P, and each action's rewards, uniform on the simplex."""
+    # NumPy keeps RandomState's stream fixed for ever, so a name always means the same instance.
+    draws = np.random.RandomState(seed).dirichlet(np.ones(size), (2, size + 1))
+    return {"P0": draws[0, 1:], "P1": draws[1, 1:], "R0": draws[0, 0], "R1": draws[1, 0], "alpha": 0.4}
+
+
+_NAMED: dict[str, Callable[[], Fields]] = {
+    "conveyor-8": lambda: _conveyor(8, 0.45),
+    "conveyor-12": lambda: _conveyor(12, 0.4),
+    "three-state": _three_state,
+    "disconnected": lambda: _uncontrolled([[1, 0], [0, 1]], R0=[0, 1], R1=[1, 0], start=[1, 0]),
+    "periodic": lambda: _uncontrolled([[0, 1], [1, 0]], R0=[1, 0], R1=[0, 1], start=[1, 0]),
+    "coin": lambda: _uncontrolled([[0.5, 0.5], [0.5, 0.5]], R0=[0, 0], R1=[0, 1], start=[0.5, 0.5]),
+}
+NAMES = (*_NAMED, "random-S-SEED")
+
+
+def catalogue_fields(name: str) -> Fields | None:
+    """The arguments of the Bandit with this name, or None if there is none."""
+    if name in _NAMED:
+        return {**_NAMED[name](), "name": name}
+    if match := re.fullmatch(r"random-([0-9]{1,20})-([0-9]{1,20})", name):
+        size = whole_number("the number of states", int(match[1]), 1, MAX_STATES)
+        return {**_random(size, whole_number("the seed", int(match[2]), 0, 2**32 - 1)), "name": name}
+    return None

@@ -1,0 +1,54 @@
+"""What jaxrb raises, and the checks of plain arguments that every layer shares."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from os import PathLike
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place and the cause."""
+
+
+class NotApplicable(InputError):
+    """The policy or method is sound, but not on this instance or at this size."""
+
+
+class InputWarning(UserWarning):
+    """Input that was accepted after a repair."""
+
+
+@contextmanager
+def blaming(path: str | PathLike[str]) -> Iterator[None]:
+    """Put the file's name before any error about its content, or about reaching it."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """`value` as an int. A float that is whole, such as 1e4, is taken."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if not isinstance(value, Integral) and not float(value).is_integer():
+        raise InputError(f"{name} must be a whole number, not {value}")
+    number = math.floor(value)
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number}")
+    if number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {number:,}")
+    return number
+
+
+def positive_number(name: str, value: object, below: float = math.inf) -> float:
+    """`value` as a float in the open interval (0, below)."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if not 0 < float(value) < below:
+        wanted = "a positive, finite number" if below == math.inf else f"strictly between 0 and {below:g}"
+        raise InputError(f"{name} must be {wanted}, not {value}")
+    return float(value)

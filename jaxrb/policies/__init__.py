@@ -1,0 +1,1 @@
+"""Pure step functions for one seed, one policy a file."""

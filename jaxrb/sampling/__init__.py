@@ -1,0 +1,1 @@
+"""On the device: random words, binomial draws, and moving counts of arms."""

@@ -1,0 +1,52 @@
+"""Counter-based random words: a word depends on its address alone, never on what was drawn before."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+# Moves take the slots below this one, so a policy's words never meet theirs.
+POLICY_SLOT = np.uint32(1 << 31)
+
+
+class Key(NamedTuple):
+    """The two uint32 halves of a Threefry key: scalars for one seed, or [seeds] for a chunk."""
+
+    first: Array
+    second: Array
+
+    def words(self, slot: ArrayLike, attempt: ArrayLike = 0) -> tuple[Array, Array]:
+        """Two uniform uint32 words for the counter (slot, attempt), by Threefry-2x32-20.
+
+        The rounds are unrolled because JAX's own generator is a rolled loop on the CPU.
+        """
+        schedule = (self.first, self.second, self.first ^ self.second ^ _PARITY)
+        left = jnp.asarray(slot).astype(jnp.uint32) + schedule[0]
+        right = jnp.asarray(attempt).astype(jnp.uint32) + schedule[1]
+        for turn in range(20):
+            by = _ROTATIONS[turn % 8]
+            left = left + right
+            right = left ^ ((right << by) | (right >> (32 - by)))
+            if turn % 4 == 3:
+                injection = turn // 4 + 1
+                left = left + schedule[injection % 3]
+                right = right + schedule[(injection + 1) % 3] + np.uint32(injection)
+        return left, right
+
+    def child(self, slot: ArrayLike, attempt: ArrayLike = 0) -> "Key":
+        """An independent key, such as that of one step."""
+        return Key(*self.words(slot, attempt))
+
+    def uniform(self, slot: ArrayLike) -> Array:
+        """A float64 in (0, 1) from a policy's own slots."""
+        return to_unit(self.words(POLICY_SLOT, slot)[0])
+
+
+def to_unit(word: Array) -> Array:
+    """The midpoint of the word's cell in (0, 1)."""
+    return (word.astype(jnp.float64) + 0.5) * 2.0**-32

@@ -1,0 +1,1 @@
+"""Sweeps, their folders and plots; traces; the controller for real arms."""

@@ -1,0 +1,1 @@
+"""What the host works out in float64, without JAX: the LP, the assumptions, indices, exact answers."""
