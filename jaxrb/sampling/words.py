@@ -38,6 +38,11 @@ class Key(NamedTuple):
                 right = right + schedule[(injection + 1) % 3] + np.uint32(injection)
         return left, right
 
+    def long_word(self, slot: ArrayLike, attempt: ArrayLike = 0) -> Array:
+        """Both words in one uint64. XLA would run all the rounds once for each of two results."""
+        left, right = self.words(slot, attempt)
+        return left.astype(jnp.uint64) | right.astype(jnp.uint64) << 32
+
     def child(self, slot: ArrayLike, attempt: ArrayLike = 0) -> "Key":
         """An independent key, such as that of one step."""
         return Key(*self.words(slot, attempt))
@@ -45,6 +50,10 @@ class Key(NamedTuple):
     def uniform(self, slot: ArrayLike) -> Array:
         """A float64 in (0, 1) from a policy's own slots."""
         return to_unit(self.words(POLICY_SLOT, slot)[0])
+
+
+def halves(long_word: Array) -> tuple[Array, Array]:
+    return long_word.astype(jnp.uint32), (long_word >> 32).astype(jnp.uint32)
 
 
 def to_unit(word: Array) -> Array:

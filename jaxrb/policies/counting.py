@@ -1,0 +1,56 @@
+"""Integer arithmetic on count vectors: sums that stay int32, and cutting a queue of them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_UNROLLED = 16
+
+
+def total(counts: Array, axis: int = -1) -> Array:
+    return counts.sum(axis, dtype=counts.dtype)
+
+
+def running_total(counts: Array) -> Array:
+    """A cumulative sum down the first axis. XLA's own is a slow window reduction on the CPU."""
+    length = len(counts)
+    if length > _UNROLLED:
+        return lax.associative_scan(jnp.add, counts)
+    reaches = np.tri(length, dtype=counts.dtype).T.reshape(length, length, *[1] * (counts.ndim - 1))
+    return total(counts[:, None] * reaches, 0)
+
+
+def round_at_random(amounts: Array, uniform: Array) -> Array:
+    """Down or up, with the right mean."""
+    return jnp.floor(amounts + uniform).astype(jnp.int32)
+
+
+def quotient(whole_number: Array, divisor: Array) -> Array:
+    """Floor division of a whole float64. The half keeps it exact when XLA multiplies by a reciprocal."""
+    return jnp.floor((whole_number + 0.5) / jnp.maximum(divisor, 1).astype(jnp.float64)).astype(jnp.int32)
+
+
+def split(counts: Array, wanted: Array, uniform: Array) -> Array:
+    """Exactly `wanted` of the arms in `counts` [S], in proportion across states, by systematic rounding."""
+    running = running_total(counts)
+    whole = running[-1]
+
+    def mark(arms: Array) -> Array:
+        return quotient(arms.astype(jnp.float64) * wanted + jnp.floor(uniform * whole), whole)
+
+    return mark(running) - mark(running - counts)
+
+
+def front(running: Array, taken: Array, wanted: Array, uniform: Array) -> Array:
+    """The first `wanted` arms of a queue, as counts [S] that include those already `taken`.
+
+    `running` [segments, S] is the running total of the queue's segments.
+    """
+    within = (total(running) <= wanted)[:, None]
+    low = jnp.maximum(taken, jnp.where(within, running, 0).max(0))
+    high = jnp.where(within, running[-1], running).min(0)
+    return low + split(high - low, wanted - total(low), uniform)
+
+
+def all_in_last(groups: int, counts: Array) -> Array:
+    return jnp.zeros((groups, len(counts)), jnp.int32).at[-1].set(counts)

@@ -1,0 +1,65 @@
+"""Follow the Virtual Advice: each arm copies a twin that follows π with no budget.
+
+An arm is stored as 512·state + twin, where the twin is 2·its state + its action.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrb.model.bandit import kernel
+from jaxrb.policies import id_policy
+from jaxrb.policies.rules import Policy, BlockRule
+from jaxrb.policies.selection import LABEL_BITS
+from jaxrb.sampling.categorical import Categorical, categorical, word_each, word_pairs
+from jaxrb.sampling.words import Key
+from jaxrb.theory.problem import Problem
+
+_LABEL_SLOTS = 1 << 20
+_TWIN_BITS = 9
+_TWIN = (1 << _TWIN_BITS) - 1
+
+
+class Params(NamedTuple):
+    twin: id_policy.Params
+    first_twin: Categorical
+    alone: Categorical
+
+
+def ftva(problem: Problem) -> Policy:
+    first_twin = categorical(problem.lp.dynamics.occupancy.T.ravel())
+    alone = categorical(kernel(problem.bandit).swapaxes(0, 1))
+    return Policy("ftva", _RULE, Params(id_policy.follower_params(problem), first_twin, alone))
+
+
+def _init(params: Params, states: Array, key: Key, block: Array) -> Array:
+    twins = params.first_twin.draw(jnp.zeros_like(states), word_each(key, block, len(states)))
+    return states << _TWIN_BITS | twins
+
+
+def _view(arms: Array) -> tuple[Array, Array]:
+    return arms >> _TWIN_BITS, arms & 1
+
+
+def _score(arms: Array, key: Key, block: Array) -> Array:
+    """Arms that have strayed from their twin's state rank in the middle, so they are flipped first.
+
+    Within a rank the order is random.
+    """
+    states, wants = _view(arms)
+    strayed = states != (arms & _TWIN) >> 1
+    rank = 3 * (1 - wants) ^ strayed
+    labels = word_each(key, _LABEL_SLOTS + block, len(arms)) >> (32 - LABEL_BITS)
+    return rank << LABEL_BITS | labels.astype(jnp.int32)
+
+
+def _move(params: Params, arms: Array, actions: Array, key: Key, block: Array) -> Array:
+    own, twins = (arms >> _TWIN_BITS) * 2 + actions, arms & _TWIN
+    twin_word, own_word = word_pairs(key, block, len(arms))
+    next_twins = params.twin.onward.draw(twins, twin_word)
+    states = jnp.where(own == twins, next_twins >> 1, params.alone.draw(own, own_word))
+    return states << _TWIN_BITS | next_twins
+
+
+_RULE = BlockRule(_init, _view, _move, _score)

@@ -1,0 +1,60 @@
+"""The set-expansion policy on counts: group 0 is a focus set that follows π, and grows while it can."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrb.policies.controls import meet_budget
+from jaxrb.policies.counting import all_in_last, total
+from jaxrb.policies.ideal import Coins, build_coins
+from jaxrb.policies.projection import halvings_for, project
+from jaxrb.policies.rules import CountRule, Policy
+from jaxrb.sampling.words import POLICY_SLOT, Key
+from jaxrb.theory.problem import Problem
+
+
+class Params(NamedTuple):
+    arms: Any
+    budget: Any
+    halvings: Any
+    beta: Any
+    mu: Any
+    coins: Coins
+
+
+def set_expansion(problem: Problem) -> Policy:
+    dynamics, alpha = problem.lp.dynamics, problem.lp.alpha
+    params = Params(
+        arms=np.int32(problem.arms),
+        budget=np.int32(problem.budget),
+        halvings=np.int32(halvings_for(problem.arms) + 2),
+        beta=np.float64(min(alpha, 1 - alpha)),
+        mu=dynamics.stationary,
+        coins=build_coins(problem),
+    )
+    return Policy("set-expansion", _RULE, params)
+
+
+def _slack(params: Params, counts: Array) -> Array:
+    size = counts.sum()
+    return params.beta * (params.arms - size) - jnp.abs(counts - size * params.mu).sum() / 2
+
+
+def _init(params: Params, counts: Array) -> Array:
+    return all_in_last(2, counts)
+
+
+def _step(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
+    old, everyone = groups[0], total(groups, 0)
+    grows = _slack(params, old) > 0
+    low, high = jnp.where(grows, old, 0), jnp.where(grows, everyone, old)
+    focus = project(partial(_slack, params), params.mu, low, high, params.halvings)
+    groups = jnp.stack([focus, everyone - focus])
+    pulls = params.coins.ideal_pulls(groups, key.child(POLICY_SLOT))
+    return groups, meet_budget(groups, pulls, params.budget, key.uniform(1))
+
+
+_RULE = CountRule(_init, _step)

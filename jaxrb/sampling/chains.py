@@ -1,0 +1,78 @@
+"""A transition kernel as chains of binomials, and the choice of sampler for them.
+
+A row is an (action, state) pair, numbered action·S + state. Each link of its chain sends some of
+the arms that are left to one target, and those left at the end go to the likeliest target.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrb.model.distributions import Floats
+from jaxrb.sampling.rejection import Rejection
+from jaxrb.sampling.tables import CAPACITY, Ints, Tables, build_tables, table_size
+
+# Past this many rounds for a usual count, rejection is faster than tables.
+_MOST_ROUNDS = 12
+_UNLIMITED = 2**30
+
+
+class Chains(NamedTuple):
+    """Row r owns the links from `first[r]` up to `first[r + 1]`.
+
+    A row that holds more than `reach[r]` arms goes through its chain in several rounds. So tables
+    need only cover the usual counts, and are still exact for every count.
+    """
+
+    first: Array
+    target: Array
+    last_target: Array
+    reach: Array
+    sampler: Tables | Rejection
+
+
+def build_chains(P: Floats, usual: Floats | None, arms: int, capacity: int = CAPACITY) -> Chains:
+    """Chains on the host for `P` [2, S, S], with tables for about `usual` [S] arms a state, if given."""
+    rows = P.reshape(-1, P.shape[-1])
+    # Unlikely targets come first: every link then has p ≤ 1/2, and narrow windows.
+    targets = np.argsort(rows, axis=1, kind="stable")
+    mass = np.take_along_axis(rows, targets, 1)
+    conditional = mass / np.cumsum(mass[:, ::-1], 1)[:, ::-1]
+    owner, place = np.nonzero(mass[:, :-1])
+    first = np.searchsorted(owner, np.arange(len(rows) + 1))
+    # A last link that no row owns keeps the arrays from being empty.
+    p, target = np.append(conditional[owner, place], 0.5), np.append(targets[owner, place], 0)
+    owner = np.append(owner, 0)
+
+    reach = None if usual is None else _affordable_reach(p, owner, np.tile(usual, 2), arms, capacity)
+    if reach is None:
+        sampler: Tables | Rejection = Rejection(p[:, None])  # type: ignore[arg-type]
+        reach = np.full(len(rows), _UNLIMITED)
+    else:
+        sampler = build_tables(p, reach[owner], capacity)
+        reach = np.where(np.diff(first) > 0, reach, _UNLIMITED)
+    indices = [array.astype(np.int32) for array in (first, target, targets[:, -1], reach)]
+    return Chains(*indices, sampler)  # type: ignore[arg-type, call-arg]
+
+
+def reweighted(chains: Chains, P: Array, weight: Array) -> Chains:
+    """The chains of the kernel ∝ P[a, s, s']·weight[s', seed]. `chains` must be built without tables."""
+    links = jnp.arange(len(chains.target))
+    owner = jnp.minimum(jnp.searchsorted(chains.first, links, side="right") - 1, len(chains.reach) - 1)
+    rows = P.reshape(-1, P.shape[-1])[owner]
+    own = rows[links, chains.target][:, None]
+    later = (rows > own) | ((rows == own) & (jnp.arange(rows.shape[1]) > chains.target[:, None]))
+    taken = own * weight[chains.target]
+    total = taken + (rows * later) @ weight
+    return chains._replace(sampler=Rejection(jnp.where(total > 0, taken / total, 0)))
+
+
+def _affordable_reach(p: Floats, owner: Ints, usual: Floats, arms: int, capacity: int) -> Ints | None:
+    wanted = np.minimum(usual + 5 * np.sqrt(usual) + 8, arms)
+    for rounds in (1, 2, 3, 4, 6, 8, _MOST_ROUNDS):
+        reach = np.ceil(wanted / rounds).astype(np.int64)
+        if reach.max() < 2**20 and table_size(p, reach[owner]) <= capacity:
+            return reach
+    return None

@@ -1,0 +1,28 @@
+"""Make XLA finish one computation before it starts the next."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def fenced(non_negative: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, kept in memory instead of being fused into whatever uses it.
+
+    On the CPU, XLA copies cheap-looking producers into each consumer, and a generator fused with
+    a gather loses its vector instructions. It drops optimisation barriers before it fuses, but it
+    cannot look through a branch on a scalar that it does not know to be non-negative.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def taken() -> T:
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, traced.consts))
+
+    def never_taken() -> T:
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+    return lax.cond(non_negative >= 0, taken, never_taken)

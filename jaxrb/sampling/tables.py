@@ -1,0 +1,121 @@
+"""Binomial draws from alias tables, for probabilities that are known in advance.
+
+The number of trials is split into two digits, and a draw is the sum of one table draw for each.
+A row's window slides with its mean, so where it begins is computed, not looked up.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+from scipy.special import gammaln, rel_entr
+
+from jaxrb.model.distributions import Floats
+from jaxrb.sampling.alias import lookup, pack, pick
+from jaxrb.sampling.fence import fenced
+from jaxrb.sampling.words import Key, halves
+
+Ints = NDArray[np.int64]
+
+# Tables are padded to this cap of 32 MB, so that one compiled program serves every N.
+CAPACITY = 2**23
+_LOG_TAIL = 34 * np.log(2)
+_SLOPE_BITS = 10
+_BUILD_ENTRIES = 2**17
+
+
+class Tables(NamedTuple):
+    """`layout[link]` is the digit split, then each digit's offset, window bits, slope and setback."""
+
+    entries: Array
+    layout: Array
+
+    def draw(self, link: Array, trials: Array, key: Key, slot: Array) -> Array:
+        """Binomial(trials, p[link]) as int32 [..., seeds]; `trials` must be within the link's reach."""
+        layout = lookup(self.layout, link)
+        split, *columns = (layout[..., column, None] for column in range(9))
+        words = halves(fenced(layout.ravel()[0], lambda: key.long_word(slot)))
+        digits = trials & ((1 << split) - 1), trials >> split
+        successes = jnp.zeros_like(trials)
+        for digit, word, place in zip(digits, words, (0, 4), strict=True):
+            offset, bits, slope, setback = columns[place : place + 4]
+            window_start = jnp.maximum((digit * slope >> _SLOPE_BITS) - setback, 0)
+            successes += window_start + pick(self.entries, offset + (digit << bits), bits, word)
+        return successes
+
+
+class _Digit(NamedTuple):
+    """One digit's table for every link: each field is [links]."""
+
+    step: Ints
+    rows: Ints
+    bits: Ints
+    slope: Ints
+    setback: Ints
+
+
+def table_size(p: Floats, reach: Ints) -> int:
+    """The entries that serve up to `reach[link]` trials at the probability `p[link]`."""
+    return sum(int((digit.rows << digit.bits).sum()) for digit in _plan(p, reach)[1])
+
+
+def build_tables(p: Floats, reach: Ints, capacity: int | None = None) -> Tables:
+    """Tables on the host for probabilities of at most one half, padded to `capacity` entries."""
+    split, digits = _plan(p, reach)
+    entries = np.zeros(capacity or table_size(p, reach), np.uint32)
+    log_factorial = gammaln(np.arange(1, reach.max() + 2))
+    layout, used = [split], 0
+    for digit in digits:
+        offsets = np.zeros_like(split)
+        for bits in np.unique(digit.bits):
+            links = np.flatnonzero(digit.bits == bits)
+            first_rows = np.cumsum(digit.rows[links]) - digit.rows[links]
+            offsets[links] = used + (first_rows << bits)
+            owners = np.repeat(links, digit.rows[links])
+            values = np.arange(len(owners)) - np.repeat(first_rows, digit.rows[links])
+            batch = max(_BUILD_ENTRIES >> bits, 1)
+            for begin in range(0, len(owners), batch):
+                link, value = owners[begin : begin + batch, None], values[begin : begin + batch, None]
+                start = np.maximum((value * digit.slope[link] >> _SLOPE_BITS) - digit.setback[link], 0)
+                weights = _pmf(start + np.arange(1 << bits), value * digit.step[link], p[link], log_factorial)
+                entries[used : used + weights.size] = pack(weights).ravel()
+                used += weights.size
+        layout += [offsets, digit.bits, digit.slope, digit.setback]
+    return Tables(entries, np.stack(layout, 1).astype(np.int32))  # type: ignore[arg-type]
+
+
+def _plan(p: Floats, reach: Ints) -> tuple[Ints, tuple[_Digit, _Digit]]:
+    # The high digit's windows are wider, so it gets fewer rows.
+    split = np.ceil(np.log2(reach + 1) / 2 + 0.25).astype(np.int64)
+    low = _plan_digit(p, np.ones_like(split), np.minimum(1 << split, reach + 1))
+    return split, (low, _plan_digit(p, 1 << split, (reach >> split) + 1))
+
+
+def _plan_digit(p: Floats, step: Ints, rows: Ints) -> _Digit:
+    most = step * (rows - 1)
+    slope = np.floor(step * p * 2**_SLOPE_BITS).astype(np.int64)
+    setback = np.floor(_deviation(most, 1 - p)).astype(np.int64)
+    # The slope and the window's start are both rounded down, so the mean runs ahead by up to this.
+    lag = 1 + (rows - 1) / 2**_SLOPE_BITS
+    last = np.minimum(np.floor(setback + lag + _deviation(most, p)), most)
+    bits = np.ceil(np.log2(np.maximum(last, 1) + 1)).astype(np.int64)
+    return _Digit(step, rows, bits, slope, setback)
+
+
+def _deviation(trials: Ints, p: Floats) -> Floats:
+    """How far above its mean a binomial gets with chance 2**-34 at most, by Chernoff's bound."""
+    low, high = p.copy(), np.ones_like(p)
+    for _ in range(24):
+        share = (low + high) / 2
+        enough = np.maximum(trials, 1) * (rel_entr(share, p) + rel_entr(1 - share, 1 - p)) >= _LOG_TAIL
+        low, high = np.where(enough, low, share), np.where(enough, share, high)
+    return trials * (high - p)
+
+
+def _pmf(successes: Ints, trials: Ints, p: Floats, log_factorial: Floats) -> Floats:
+    k = np.minimum(successes, trials)
+    log_choices = log_factorial[trials] - log_factorial[k] - log_factorial[trials - k]
+    log_odds = np.log(np.maximum(p, 1e-300)) - np.log1p(-p)
+    return np.exp(log_choices + k * log_odds + trials * np.log1p(-p)) * (successes <= trials)
