@@ -11,7 +11,6 @@ from jaxrb.engine.chunk import Advanced, Chunk, Span, step_keys
 from jaxrb.policies.counting import total
 from jaxrb.policies.custom import count_faults
 from jaxrb.policies.rules import CountRule
-from jaxrb.sampling.chains import Chains
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.move import compact, move
 from jaxrb.sampling.words import Key
@@ -31,18 +30,15 @@ def over_seeds(function: Callable[..., Any], params: Any, *arrays: Any) -> Any:
     return jax.vmap(lambda *one_seed: function(params, *one_seed), in_axes=-1, out_axes=-1)(*arrays)
 
 
-def full_step(
-    rule: CountRule, lanes: int, params: Any, chains: Chains, groups: Array, key: Key
-) -> tuple[Array, Array, Array]:
-    """One step of every seed: the next groups [G, S, seeds], the step's tally, and its faults."""
-    regrouped, pulls = fenced(chains.first[0], lambda: over_seeds(rule.step, params, groups, key))
+def choose_actions(rule: CountRule, params: Any, groups: Array, key: Key, time: Array) -> tuple[Array, Array]:
+    """The arms of each group in each (action, state), as [G, 2·S, seeds], and each seed's faults."""
+    regrouped, pulls = fenced(time, lambda: over_seeds(rule.step, params, groups, key))
     faults = jnp.zeros(groups.shape[-1], jnp.int32)
     if rule.checked:
         faults = over_seeds(count_faults, params, groups, regrouped, pulls)
         # The host raises the error. Until then the sampler must not meet impossible counts.
         regrouped, pulls = jnp.where(faults > 0, groups, regrouped), jnp.where(faults > 0, 0, pulls)
-    rows = jnp.concatenate([regrouped - pulls, pulls], 1)
-    return move(chains, rows, key, lanes), total(rows, 0), faults
+    return jnp.concatenate([regrouped - pulls, pulls], 1), faults
 
 
 def advance_counts(rule: CountRule, lanes: int, span: Span, chunk: Chunk) -> Advanced:
@@ -55,8 +51,10 @@ def advance_counts(rule: CountRule, lanes: int, span: Span, chunk: Chunk) -> Adv
     def step(loop: _Loop) -> _Loop:
         if rule.shortcut is not None:
             return _shortcut_steps(rule, lanes, span, keys, loop)
-        groups, tally, faults = full_step(rule, lanes, span.params, span.world, loop.groups, keys(loop.time))
-        return _Loop(loop.time + 1, groups, loop.tally + tally, loop.faults | faults)
+        key = keys(loop.time)
+        rows, faults = choose_actions(rule, span.params, loop.groups, key, loop.time)
+        groups = move(span.world, rows, key, lanes)
+        return _Loop(loop.time + 1, groups, loop.tally + total(rows, 0), loop.faults | faults)
 
     loop = lax.while_loop(lambda loop: loop.time < span.end, step, loop)
     return Advanced(Chunk(chunk.paths, loop.groups), loop.tally, loop.faults)
@@ -94,8 +92,9 @@ def _shortcut_steps(rule: CountRule, lanes: int, span: Span, keys: Callable[[Arr
         # A batch that is not full repeats its first seed, and drops the copies' results.
         source = jnp.where(members < seeds, members, members[0])
         groups, batch_key = jax.tree.map(lambda leaf: leaf[..., source], (before, key))
-        after, rows, _ = full_step(rule, lanes, span.params, span.world, groups, batch_key)
-        return state[0].at[..., members].set(after, mode="drop"), state[1].at[:, members].add(rows, mode="drop")
+        rows, _ = choose_actions(rule, span.params, groups, batch_key, time)
+        after = state[0].at[..., members].set(move(span.world, rows, batch_key, lanes), mode="drop")
+        return after, state[1].at[:, members].add(total(rows, 0), mode="drop")
 
     batches = ((~served).sum(dtype=jnp.int32) + batch - 1) // batch
     groups, tally = lax.fori_loop(jnp.int32(0), batches, slow_batch, (all_local, tally))

@@ -1,5 +1,6 @@
 """A bandit at one N: the whole budget, and the LP that belongs to that budget."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,3 +55,8 @@ def pose(bandit: Bandit, arms: object, budget: object = None) -> Problem:
     count = whole_number("arms", arms, 1, MAX_COUNT_ARMS)
     pulls = whole_budget(bandit.alpha, count) if budget is None else whole_number("budget", budget, 0, count)
     return Problem(bandit, count, pulls, relax(bandit, pulls / count))
+
+
+def pose_limit(bandit: Bandit) -> Problem:
+    """The problem for very many arms, where the budget's share is α itself."""
+    return Problem(bandit, MAX_COUNT_ARMS, math.ceil(bandit.alpha * MAX_COUNT_ARMS), relax(bandit, bandit.alpha))

@@ -1,0 +1,87 @@
+"""Importance sampling of excursions from the region of no loss, for one chunk of seeds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrb.engine.chunk import Chunk, Span, step_keys
+from jaxrb.engine.counts import choose_actions, over_seeds
+from jaxrb.policies.counting import total
+from jaxrb.policies.rules import CountRule
+from jaxrb.sampling.chains import Chains, reweighted
+from jaxrb.sampling.fence import fenced
+from jaxrb.sampling.move import move
+
+_BRANCH_DRAWS = 2
+
+
+class Tilting(NamedTuple):
+    """A mixture of J tilted kernels over H moves.
+
+    `theta` [H, J, S] tilts the targets of each move, and `normaliser` [H, J, 2·S] is its g(s, a).
+    `untabled` are the true chains without tables, `cost` is [2·S], and `longest` cuts an excursion.
+    """
+
+    theta: Array
+    normaliser: Array
+    log_weight: Array
+    P: Array
+    untabled: Chains
+    cost: Array
+    longest: Array
+
+
+class Excursions(NamedTuple):
+    """For each seed: the log of its weighted loss, −inf if no excursion began, and whether it was cut."""
+
+    log_value: Array
+    cut_short: Array
+
+
+class _Path(NamedTuple):
+    time: Array
+    groups: Array
+    was_outside: Array
+    alive: Array
+    loss: Array
+    log_ratios: Array
+
+
+def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting], chunk: Chunk) -> Excursions:
+    """Branch off each seed's state: H tilted moves, then the excursion, if one begins just then."""
+    span, tilting = shared
+    horizon, seeds = len(tilting.theta), len(chunk.paths)
+    branch = step_keys(span.seed, chunk.paths, span.begin, _BRANCH_DRAWS)
+    marks = jnp.cumsum(jnp.exp(tilting.log_weight))
+    component = jnp.searchsorted(marks, branch.uniform(0) * marks[-1])
+
+    def step(path: _Path) -> _Path:
+        key = fenced(path.time, lambda: branch.child(path.time))
+        rows, _ = choose_actions(rule, span.params, path.groups, key, path.time)
+        used = total(rows, 0).astype(jnp.float64)
+        loss = tilting.cost @ used
+        outside = loss > 0
+        if rule.shortcut is not None:
+            outside = ~over_seeds(rule.shortcut.applies, span.params, total(path.groups, 0))
+        alive = jnp.where(path.time == horizon, ~path.was_outside, path.alive) & (outside | (path.time < horizon))
+
+        def tilted() -> tuple[Array, Array]:
+            theta = tilting.theta[path.time]
+            chains = reweighted(tilting.untabled, tilting.P, jnp.exp(theta[component].T))
+            groups = move(chains, rows, key, lanes)
+            arrived = total(groups, 0).astype(jnp.float64)
+            return groups, path.log_ratios + theta @ arrived - tilting.normaliser[path.time] @ used
+
+        def plain() -> tuple[Array, Array]:
+            return move(span.world, jnp.where(alive, rows, 0), key, lanes), path.log_ratios
+
+        groups, log_ratios = lax.cond(path.time < horizon, tilted, plain)
+        counted = jnp.where(alive & (path.time >= horizon), loss, 0)
+        return _Path(path.time + 1, groups, outside, alive, path.loss + counted, log_ratios)
+
+    log_ratios = jnp.broadcast_to(tilting.log_weight[:, None], (len(marks), seeds))
+    start = _Path(jnp.int32(0), chunk.state, jnp.zeros(seeds, bool), jnp.ones(seeds, bool), jnp.zeros(seeds), log_ratios)
+    end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
+    return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(end.log_ratios, 0), end.alive)

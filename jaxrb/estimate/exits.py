@@ -1,0 +1,124 @@
+"""The ways out of a policy's region of no loss, or the reason why its gap has no exponent."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import jax
+import numpy as np
+
+from jaxrb.estimate import ellipsoid
+from jaxrb.estimate.cumulant import LocalModel, aim, first_tilt, local_model, memory_steps
+from jaxrb.estimate.window import LOSSLESS
+from jaxrb.model.distributions import Floats
+from jaxrb.model.errors import NotApplicable
+from jaxrb.theory.attractors import other_attractor
+from jaxrb.theory.count_space import Ints
+from jaxrb.theory.orders import order_of
+from jaxrb.theory.problem import Problem
+from jaxrb.theory.region import local_region
+from jaxrb.theory.relaxation import Relaxation
+
+_LONGEST_MEMORY = 2000
+_SQUARE_ROOT_POLICIES = ("id", "ftva", "set-expansion", "random-tiebreak")
+
+
+class NoExponent(NotApplicable):
+    """The message is the reason, as a sentence."""
+
+
+@dataclass(frozen=True, eq=False)
+class Exits:
+    """Half-spaces w·(x − μ) ≥ level, with `w` as [n, S]. `minima` and `basis` belong to two-set."""
+
+    model: LocalModel
+    horizon: int
+    w: Floats
+    level: Floats
+    rate: Floats
+    minima: ellipsoid.Directions | None = None
+    basis: Floats | None = None
+
+    @property
+    def exponent(self) -> float:
+        return float(self.rate.min())
+
+
+def can_have_exponent(policy: object, problem: Problem) -> bool:
+    return (policy == "two-set" or order_of(policy, problem) is not None) and not problem.lp.dynamics.obstacle
+
+
+def find_exits(policy: object, problem: Problem, seed: int) -> Exits:
+    lp, order = problem.lp, order_of(policy, problem)
+    if problem.is_lossless():
+        raise NoExponent(LOSSLESS)
+    if policy in _SQUARE_ROOT_POLICIES:
+        raise NoExponent(f"The gap of {policy} is O(1/√N): it does not fall exponentially.")
+    if order is None and policy != "two-set":
+        raise NoExponent("The exponent is known only for two-set and the priority policies.")
+    if lp.dynamics.obstacle:
+        raise NoExponent(f"The gap does not fall exponentially here: {lp.dynamics.obstacle}.")
+    if order is not None:
+        _require_local_control(problem, order)
+    if memory_steps(lp) > _LONGEST_MEMORY:
+        raise NoExponent(f"Mixing is too slow to compute it: deviations last over {_LONGEST_MEMORY} steps.")
+    exits = None
+    if np.count_nonzero(lp.dynamics.stationary) > 1:
+        with jax.enable_x64(True):
+            exits = _ellipsoid_exits(lp, seed) if order is None else _priority_exits(lp)
+    if exits is None or np.isinf(exits.exponent):
+        raise NoExponent("Losses are impossible once there are enough arms and they have settled: no way out.")
+    return exits
+
+
+def mixture(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
+    """The final tilts θ [n, S] for importance sampling at this N, and the logs of their weights."""
+    arms, region = problem.arms, local_region(problem.lp) if exits.minima else None
+    with jax.enable_x64(True):
+        if region is None or exits.minima is None or exits.basis is None:
+            w, level = exits.w, exits.level + 0.5 / arms
+            rate, tilt = map(np.asarray, aim(exits.model, exits.horizon, w, level, first_tilt(w)))
+            log_weight = -ellipsoid.TEMPERING * arms * rate
+        else:
+            count, boundary = 1024 if exits.horizon <= 32 else 512, region.eta - region.margin / arms
+            if boundary <= 0:
+                raise NotApplicable(f"method rare needs more than {region.margin / region.eta:.0f} arms here")
+            crowd = ellipsoid.scatter(exits.model, exits.horizon, exits.basis, boundary, exits.minima, arms, count, seed)
+            w, tilt, log_weight = crowd.unit @ exits.basis.T, crowd.tilt, np.where(np.isinf(crowd.rate), -np.inf, 0)
+    if np.isinf(log_weight).all():
+        raise NotApplicable(f"method rare found no way for {arms} arms to start losing")
+    return np.where(np.isinf(log_weight), 0, tilt)[:, None] * w, log_weight - np.logaddexp.reduce(log_weight)
+
+
+def _require_local_control(problem: Problem, order: Ints) -> None:
+    """A priority policy must be Optimal Local Control near μ, lose outside, and get to μ from afar."""
+    dynamics = problem.lp.dynamics
+    visited = order[dynamics.stationary[order] > 0]
+    if (np.diff(dynamics.pull_chance[visited]) > 0).any():
+        raise NoExponent("This order of states does not match the LP's solution, so arms do not settle at it.")
+    if np.count_nonzero(problem.lp.cost[:, visited].max(0) == 0) > 1:
+        raise NoExponent("Another state ties with the neutral one, so the ways to start losing are not known.")
+    if origin := other_attractor(problem, order):
+        raise NoExponent(
+            f"The mean-field dynamics have another attractor: from {origin}, arms never reach the LP's optimum."
+        )
+
+
+def _priority_exits(lp: Relaxation) -> Exits | None:
+    """Too many arms that the LP pulls, or too many that it rests."""
+    model, horizon, dynamics = local_model(lp), memory_steps(lp), lp.dynamics
+    support = np.flatnonzero(dynamics.stationary > 0)
+    chance = dynamics.pull_chance[support]
+    sides = np.stack([chance, 1 - chance]) * (support != dynamics.neutral)
+    level = np.array([lp.alpha, 1 - lp.alpha]) - sides @ model.mu
+    w, level = (sides - (sides @ model.mu)[:, None])[sides.any(1)], level[sides.any(1)]
+    return Exits(model, horizon, w, level, np.asarray(aim(model, horizon, w, level, first_tilt(w))[0]))
+
+
+@lru_cache(maxsize=8)
+def _ellipsoid_exits(lp: Relaxation, seed: int) -> Exits:
+    model, horizon, region = local_model(lp), memory_steps(lp), local_region(lp)
+    assert region is not None
+    basis = ellipsoid.tangent_basis(region.root[:, lp.dynamics.stationary > 0], model.mu)
+    minima = ellipsoid.local_minima(model, horizon, basis, region.eta, seed)
+    level = np.full(len(minima.rate), region.eta)
+    return Exits(model, horizon, minima.unit @ basis.T, level, minima.rate, minima, basis)

@@ -1,0 +1,41 @@
+"""`exponent`: the C of gap ≈ exp(−C·N)."""
+
+from dataclasses import dataclass
+
+from jaxrb.estimate.exits import NoExponent, find_exits
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import NotApplicable, whole_number
+from jaxrb.model.limits import MAX_SEED
+from jaxrb.model.record import Record
+from jaxrb.policies.registry import PolicyLike, name_of, resolve
+from jaxrb.theory.problem import pose_limit
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Exponent(Record):
+    """`exponent` is None where there is none, and `reason` then says why."""
+
+    policy: str
+    exponent: float | None
+    reason: str | None
+    warnings: list[str]
+
+
+def exponent(bandit: Bandit, policy: PolicyLike = "two-set", *, seed: int = 0) -> Exponent:
+    """The rate at which the gap of two-set or of a priority policy falls with the number of arms.
+
+    `seed` picks the starts of the search over directions. The result should not depend on it.
+    """
+    policy, seed = resolve(policy, bandit), whole_number("seed", seed, 0, MAX_SEED)
+    name, warnings = name_of(policy), list(bandit.warnings)
+    try:
+        exits = find_exits(policy, pose_limit(bandit), seed)
+    except NotApplicable as error:
+        reason = str(error) if isinstance(error, NoExponent) else f"The policy {error}."
+        return Exponent(policy=name, exponent=None, reason=reason, warnings=warnings)
+    if exits.minima is None:
+        warnings.append(
+            "No other attractor was found from the start, the vertices and 1000 random points. "
+            "That is evidence, not proof."
+        )
+    return Exponent(policy=name, exponent=exits.exponent, reason=None, warnings=warnings)

@@ -1,0 +1,121 @@
+"""The gap by importance sampling, where losses are too rare to see. docs/rare-events.md derives it.
+
+Plain paths run near μ. Every so often each one sends off a branch that is steered to the edge.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrb.engine.devices import Fleet
+from jaxrb.engine.excursions import Tilting, sample_excursions
+from jaxrb.engine.rollout import Rollout, draws_at_once
+from jaxrb.estimate.cumulant import tilts_backward
+from jaxrb.estimate.exits import Exits, mixture
+from jaxrb.estimate.result import Gap, describe
+from jaxrb.estimate.window import mean_and_error, per_step
+from jaxrb.estimate.work import Clock, Work
+from jaxrb.model.bandit import kernel, rewards
+from jaxrb.model.limits import require_memory
+from jaxrb.policies.rules import Policy
+from jaxrb.sampling.chains import build_chains
+from jaxrb.theory.problem import Problem
+
+_ENOUGH_SAMPLES = 100
+_ENOUGH_SEEDS = 16
+_SMALLEST_FLOAT = 1e-300
+
+
+class RareSampler:
+    def __init__(self, problem: Problem, policy: Policy, exits: Exits, work: Work, fleet: Fleet) -> None:
+        self._problem, self._name, self._work = problem, policy.name, work
+        horizon = exits.horizon
+        self._spacing = 4 * horizon + 32
+        self._burn_in = 20 * horizon + 200 if work.burn_in is None else work.burn_in
+        self._tilting = _tilting(problem, exits, work.seed)
+        self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, problem.lp.dynamics.stationary)
+        with jax.enable_x64(True):
+            shared = self._rollout.span, fleet.share(self._tilting)
+            program = fleet.program(sample_excursions, policy.rule, draws_at_once(fleet.on_cpu))
+            self._tilting, self._sample = shared[1], program.lower(shared, self._rollout.waves[0]).compile()
+        self._base = self._rollout.totals
+        # Sums over branches, in logs: of the values for each seed, and of their squares over all.
+        self._log_sums, self._log_squares = np.full(self._rollout.seeds, -np.inf), -np.inf
+        self._branches = self._cut_short = 0
+
+    def run(self, clock: Clock) -> None:
+        rollout, steps = self._rollout, self._work.steps
+        self._run_to(clock, self._burn_in)
+        self._base = rollout.totals
+        while steps is None or self._branches < max(steps // self._spacing, 1):
+            self._run_to(clock, rollout.time + min(self._spacing, steps or self._spacing))
+            with clock.running():
+                self._branch()
+            done = None if steps is None else (rollout.time - self._burn_in) / steps
+            clock.show(f"rare events, {self._branches * rollout.seeds:,} paths", done)
+            if steps is None and (clock.share_spent >= 1 or self._is_precise()):
+                return
+        self._run_to(clock, self._burn_in + steps)
+
+    def result(self) -> Gap | None:
+        if not self._branches:
+            return None
+        rollout, steps = self._rollout, self._rollout.time - self._burn_in
+        earned = per_step(self._problem, rollout.totals - self._base, steps, rewards(self._problem.bandit))
+        fields, warnings = self._estimate()
+        fields["reward"], fields["reward_se"] = mean_and_error(earned)
+        fields |= {"seeds": rollout.seeds, "steps": steps, "burn_in": self._burn_in, "seed": self._work.seed}
+        return describe(self._problem, warnings, policy=self._name, method="rare", **fields)
+
+    def _run_to(self, clock: Clock, time: int) -> None:
+        while self._rollout.time < time:
+            clock.advance(self._rollout, time)
+
+    def _branch(self) -> None:
+        rollout, fleet = self._rollout, self._rollout.fleet
+        with jax.enable_x64(True):
+            shared = rollout.span._replace(begin=fleet.share(np.int32(rollout.time))), self._tilting
+            results = [self._sample(shared, wave) for wave in rollout.waves]
+            values = fleet.collect([result.log_value for result in results], rollout.seeds)
+            cut_short = fleet.collect([result.cut_short for result in results], rollout.seeds)
+        self._log_sums = np.logaddexp(self._log_sums, values)
+        self._log_squares = np.logaddexp(self._log_squares, np.logaddexp.reduce(2 * values))
+        self._branches, self._cut_short = self._branches + 1, self._cut_short + int(cut_short.sum())
+
+    def _is_precise(self) -> bool:
+        fields, _ = self._estimate()
+        return fields["resolved"] and fields["relative_se"] <= self._work.rtol
+
+    def _estimate(self) -> tuple[dict[str, Any], list[str]]:
+        seeds, log_total = len(self._log_sums), float(np.logaddexp.reduce(self._log_sums))
+        effective = math.exp(2 * log_total - self._log_squares) if math.isfinite(log_total) else 0.0
+        unresolved = {"resolved": False, "effective_samples": effective}
+        if self._cut_short:
+            return unresolved, ["Some excursions did not end, so losses are not rare here: use method average."]
+        if effective < _ENOUGH_SAMPLES or seeds < _ENOUGH_SEEDS:
+            needed = f"{_ENOUGH_SAMPLES}, from {_ENOUGH_SEEDS} seeds or more"
+            return unresolved, [f"The effective sample size of method rare is {effective:.0f}, and it needs {needed}."]
+        # Branches of one seed may be correlated, so the error comes from the spread across seeds.
+        _, relative = mean_and_error(seeds * np.exp(self._log_sums - log_total))
+        assert relative is not None
+        log_gap = log_total - math.log(seeds * self._branches * self._problem.arms)
+        gap = math.exp(log_gap) if log_gap > math.log(_SMALLEST_FLOAT) else 0.0
+        fields = {"gap": gap, "gap_se": gap * relative, "log10_gap": log_gap / math.log(10), "relative_se": relative}
+        notes = [] if gap else ["The gap is too small for a float and shows as 0: read log10_gap and relative_se."]
+        return fields | {"resolved": True, "effective_samples": effective}, notes
+
+
+def _tilting(problem: Problem, exits: Exits, seed: int) -> Tilting:
+    P, horizon = kernel(problem.bandit), exits.horizon
+    require_memory(1024 * horizon * problem.size * 8 * 8, "this instance mixes too slowly for method rare")
+    final, log_weight = mixture(exits, problem, seed)
+    with jax.enable_x64(True):
+        backward = jax.jit(jax.vmap(partial(tilts_backward, exits.model, horizon), out_axes=(0, 1)))(final)[1]
+    theta = np.zeros((horizon, len(final), problem.size))
+    theta[..., problem.lp.dynamics.stationary > 0] = np.asarray(backward)[::-1]
+    normaliser = np.log(np.exp(theta) @ P.reshape(-1, problem.size).T)
+    untabled, longest = build_chains(P, None, problem.arms), np.int32(100 * horizon + 5000)
+    return Tilting(theta, normaliser, log_weight, P, untabled, problem.lp.cost.ravel(), longest)

@@ -1,0 +1,58 @@
+"""What `gap` returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxrb.model.record import Record
+from jaxrb.theory.problem import Problem
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Gap(Record):
+    """A policy's long-run gap to the LP bound, per arm and step. See docs/results.md.
+
+    Trust `gap` only if `resolved`. It is None if the run saw too few losses, and `gap_upper` is
+    then a limit where one can be justified.
+    """
+
+    policy: str
+    arms: int
+    budget: int
+    bound: float
+    resolved: bool
+    gap: float | None = None
+    gap_se: float | None = None
+    log10_gap: float | None = None
+    relative_se: float | None = None
+    gap_upper: float | None = None
+    total_ratio: float | None = None
+    total_ratio_se: float | None = None
+    reward: float | None = None
+    reward_se: float | None = None
+    method: str
+    seeds: int | None = None
+    steps: int | None = None
+    burn_in: int | None = None
+    seed: int
+    effective_samples: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with what had been measured by then."""
+
+    def __init__(self, result: Gap) -> None:
+        super().__init__()
+        self.result = result
+
+
+def describe(problem: Problem, warnings: list[str], **fields: Any) -> Gap:
+    """A result from what a method measured. The rest follows from the problem and from `gap`."""
+    bound, gap, error = problem.lp.bound, fields.get("gap"), fields.get("gap_se")
+    if gap:
+        fields = {"log10_gap": math.log10(gap), "relative_se": None if error is None else error / gap} | fields
+    for name, value in (("total_ratio", gap), ("total_ratio_se", error)):
+        if bound and value is not None:
+            fields[name] = problem.arms * value / abs(bound)
+    return Gap(arms=problem.arms, budget=problem.budget, bound=bound, warnings=problem.warnings + warnings, **fields)
