@@ -8,29 +8,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.engine.chunk import Advanced, Chunk, Span, step_keys
-from jaxrb.policies.custom import arm_faults
 from jaxrb.policies.counting import total
-from jaxrb.policies.selection import TOP_SCORE, cutoff, ration
+from jaxrb.policies.custom import arm_faults
 from jaxrb.policies.rules import ArmRule, BlockRule
-from jaxrb.sampling.categorical import Categorical, word_each
+from jaxrb.policies.selection import TOP_SCORE, cutoff, ration
+from jaxrb.sampling.categorical import word_each
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, Staged
 
 _FIRST_DRAWS = 1
 _MOST_PACKED = 64
 
 
 class Blocks(NamedTuple):
-    """The first states [blocks, block], of which `arms` are real. Padding keeps N out of the shapes."""
+    """N and the budget. Arms are stored in padded blocks, which keeps N out of the shapes."""
 
-    arms: Array
-    budget: Array
-    states: Array
+    arms: Staged
+    budget: Staged
 
 
-def start_blocks(rule: BlockRule, span: Span, paths: Array) -> Chunk:
-    """The arms as [blocks, seeds, block]."""
-    key, states = step_keys(span.seed, paths, span.begin, _FIRST_DRAWS), span.world.states
+def start_blocks(rule: BlockRule, shared: tuple[Span, Array], paths: Array) -> Chunk:
+    """The arms as [blocks, seeds, block], from their first states [blocks, block]."""
+    span, states = shared
+    key = step_keys(span.seed, paths, span.begin, _FIRST_DRAWS)
 
     def one_block(block: Array) -> Array:
         return jax.vmap(lambda key: rule.init(span.params, states[block], key, block))(key)
@@ -69,7 +69,7 @@ def advance_blocks(rule: BlockRule, size: int, span: Span, chunk: Chunk) -> Adva
         if rule.score is not None:
             scores, limit = score_arms(arms, scores, key)
 
-        def one_block(block: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def one_block(block: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             arms, tally, rests, pulls = state
             # A copy of the block, or XLA copies all the arms before it writes the block back.
             stored, real = fenced(block, lambda: _block(arms, block)), is_real(block)
@@ -83,10 +83,16 @@ def advance_blocks(rule: BlockRule, size: int, span: Span, chunk: Chunk) -> Adva
             actions = lax.cond(enough, lambda: wants, lambda: jax.vmap(ration)(wants, rests, pulls))
             moved = jax.vmap(rule.move, (None, 0, 0, 0, None))(span.params, stored, actions, key, block)
             tally += _histogram(actions * size + states, real, 2 * size)
-            return _with_block(arms, block, moved), tally, jnp.maximum(rests - resting, 0), jnp.maximum(pulls - pulling, 0)
+            return (
+                _with_block(arms, block, moved),
+                tally,
+                jnp.maximum(rests - resting, 0),
+                jnp.maximum(pulls - pulling, 0),
+            )
 
         room = jnp.full(seeds, count - budget), jnp.full(seeds, budget)
-        return *lax.fori_loop(jnp.int32(0), blocks, one_block, (arms, tally, *room))[:2], scores
+        arms, tally, *_ = lax.fori_loop(jnp.int32(0), blocks, one_block, (arms, tally, *room))
+        return arms, tally, scores
 
     scores = jnp.zeros(chunk.state.shape if rule.score else (), jnp.int32)
     start = chunk.state, jnp.zeros((seeds, 2 * size), jnp.int32), scores
@@ -94,15 +100,8 @@ def advance_blocks(rule: BlockRule, size: int, span: Span, chunk: Chunk) -> Adva
     return Advanced(Chunk(chunk.paths, arms), tally.T, jnp.zeros(seeds, jnp.int32))
 
 
-class Whole(NamedTuple):
-    """The first states [N], and the kernel with a row for each action·S + state."""
-
-    states: Array
-    onward: Categorical
-
-
-def start_whole(rule: ArmRule, span: Span, paths: Array) -> Chunk:
-    states = span.world.states
+def start_whole(rule: ArmRule, shared: tuple[Span, Array], paths: Array) -> Chunk:
+    span, states = shared
     memory = jax.tree.map(jnp.asarray, rule.init(states))
     # A memory that starts as 0 may go on as a float. The loop needs one type for it.
     later = jax.eval_shape(rule.act, span.params, memory, states, Key(paths[0], paths[0]))[0]
@@ -115,12 +114,12 @@ def advance_whole(rule: ArmRule, size: int, span: Span, chunk: Chunk) -> Advance
         after, actions = rule.act(span.params, memory, states, key)
         after = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), memory, after)
         rows = jnp.clip(actions, 0, 1) * size + states
-        moved = span.world.onward.draw(rows, word_each(key, time, len(states)))
+        moved = span.world.draw(rows, word_each(key, time, len(states)))
         return (after, moved), rows, arm_faults(span.params, actions)
 
     def step(time: Array, loop: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         key = step_keys(span.seed, chunk.paths, time)
-        state, rows, faults = jax.vmap(one_seed, (None, 0, 0, 0))(time, *loop[0], key)
+        state, rows, faults = jax.vmap(partial(one_seed, time))(loop[0][0], loop[0][1], key)
         return state, loop[1] + _scattered_histogram(rows, jnp.ones((), bool), 2 * size), loop[2] | faults
 
     seeds = len(chunk.paths)
@@ -154,4 +153,6 @@ def _histogram(values: Array, real: Array, bins: int) -> Array:
 
 def _scattered_histogram(values: Array, real: Array, bins: int) -> Array:
     ones = jnp.broadcast_to(real, values.shape[1:]).astype(jnp.int32)
-    return jax.vmap(lambda row: jnp.zeros(bins, jnp.int32).at[row].add(ones, mode="promise_in_bounds"))(values)
+    return jax.vmap(lambda row: jnp.zeros(bins, jnp.int32).at[row].add(ones, mode="promise_in_bounds"))(
+        values
+    )

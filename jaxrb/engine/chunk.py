@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, Staged
 
 
 class Span(NamedTuple):
     """The steps from `begin` up to `end`, and what all seeds share. These are values, not constants."""
 
-    begin: Array
-    end: Array
-    seed: Array
+    begin: Staged
+    end: Staged
+    seed: Staged
     params: Any
     world: Any
 

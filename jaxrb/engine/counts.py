@@ -1,5 +1,6 @@
 """The time loop of a count policy, for one chunk. The seed axis is last in every array."""
 
+# Seeds that need the full step are gathered into batches of this share of a chunk.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,7 @@ from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.move import compact, move
 from jaxrb.sampling.words import Key
 
-# Seeds that need the full step are gathered into batches of this share of a chunk.
-_BATCHES_A_CHUNK = 4
+_BATCHES_A_CHUNK = 8
 
 
 class _Loop(NamedTuple):
@@ -41,9 +41,16 @@ def choose_actions(rule: CountRule, params: Any, groups: Array, key: Key, time: 
     return jnp.concatenate([regrouped - pulls, pulls], 1), faults
 
 
+def start_counts(shared: tuple[Span, Array], paths: Array) -> Chunk:
+    _, groups = shared
+    return Chunk(paths, jnp.broadcast_to(groups[..., None], (*groups.shape, len(paths))))
+
+
 def advance_counts(rule: CountRule, lanes: int, span: Span, chunk: Chunk) -> Advanced:
     _, size, seeds = chunk.state.shape
-    loop = _Loop(span.begin, chunk.state, jnp.zeros((2 * size, seeds), jnp.int32), jnp.zeros(seeds, jnp.int32))
+    loop = _Loop(
+        span.begin, chunk.state, jnp.zeros((2 * size, seeds), jnp.int32), jnp.zeros(seeds, jnp.int32)
+    )
 
     def keys(time: Array) -> Key:
         return fenced(time, lambda: step_keys(span.seed, chunk.paths, time))
@@ -60,7 +67,9 @@ def advance_counts(rule: CountRule, lanes: int, span: Span, chunk: Chunk) -> Adv
     return Advanced(Chunk(chunk.paths, loop.groups), loop.tally, loop.faults)
 
 
-def _shortcut_steps(rule: CountRule, lanes: int, span: Span, keys: Callable[[Array], Key], loop: _Loop) -> _Loop:
+def _shortcut_steps(
+    rule: CountRule, lanes: int, span: Span, keys: Callable[[Array], Key], loop: _Loop
+) -> _Loop:
     """Steps on plain counts for as long as the shortcut serves every seed, and one step more.
 
     In that last step, the seeds that it does not serve take the full step in small batches.

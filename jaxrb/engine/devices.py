@@ -42,7 +42,7 @@ class Fleet:
         numbers = np.arange(waves * self.size * chunk, dtype=np.uint32).reshape(waves, self.size, chunk)
         return [self._place(wave, PartitionSpec(_AXIS)) for wave in numbers]
 
-    def program(self, function: Callable[..., Any], *static: Any) -> Callable[[Any, Any], Any]:
+    def program(self, function: Callable[..., Any], *static: Any) -> Any:
         """Compile `function(*static, shared, chunk)` to take and return whole waves."""
         return _program(self.mesh, self.on_cpu, function, static)
 
@@ -56,7 +56,9 @@ class Fleet:
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         def place(leaf: Any) -> jax.Array:
             array = np.asarray(leaf)
-            return jax.make_array_from_callback(array.shape, NamedSharding(self.mesh, spec), array.__getitem__)
+            return jax.make_array_from_callback(
+                array.shape, NamedSharding(self.mesh, spec), array.__getitem__
+            )
 
         return jax.tree.map(place, tree)
 

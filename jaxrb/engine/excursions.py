@@ -13,6 +13,7 @@ from jaxrb.policies.rules import CountRule
 from jaxrb.sampling.chains import Chains, reweighted
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.move import move
+from jaxrb.sampling.words import Staged
 
 _BRANCH_DRAWS = 2
 
@@ -24,13 +25,13 @@ class Tilting(NamedTuple):
     `untabled` are the true chains without tables, `cost` is [2·S], and `longest` cuts an excursion.
     """
 
-    theta: Array
-    normaliser: Array
-    log_weight: Array
-    P: Array
+    theta: Staged
+    normaliser: Staged
+    log_weight: Staged
+    P: Staged
     untabled: Chains
-    cost: Array
-    longest: Array
+    cost: Staged
+    longest: Staged
 
 
 class Excursions(NamedTuple):
@@ -65,7 +66,9 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
         outside = loss > 0
         if rule.shortcut is not None:
             outside = ~over_seeds(rule.shortcut.applies, span.params, total(path.groups, 0))
-        alive = jnp.where(path.time == horizon, ~path.was_outside, path.alive) & (outside | (path.time < horizon))
+        alive = jnp.where(path.time == horizon, ~path.was_outside, path.alive) & (
+            outside | (path.time < horizon)
+        )
 
         def tilted() -> tuple[Array, Array]:
             theta = tilting.theta[path.time]
@@ -82,6 +85,8 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
         return _Path(path.time + 1, groups, outside, alive, path.loss + counted, log_ratios)
 
     log_ratios = jnp.broadcast_to(tilting.log_weight[:, None], (len(marks), seeds))
-    start = _Path(jnp.int32(0), chunk.state, jnp.zeros(seeds, bool), jnp.ones(seeds, bool), jnp.zeros(seeds), log_ratios)
+    start = _Path(
+        jnp.int32(0), chunk.state, jnp.zeros(seeds, bool), jnp.ones(seeds, bool), jnp.zeros(seeds), log_ratios
+    )
     end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
     return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(end.log_ratios, 0), end.alive)

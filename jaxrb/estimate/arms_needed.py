@@ -73,9 +73,17 @@ def arms_needed(
     extrapolated = arms > 2 * point.arms
     if extrapolated:
         law = "exp(−C·N)" if search.exponent else "1/√N"
-        warnings.append(f"This is extrapolated from the gap at N = {point.arms:,}, taking it to fall like {law}.")
+        warnings.append(
+            f"This is extrapolated from the gap at N = {point.arms:,}, taking it to fall like {law}."
+        )
     return ArmsNeeded(
-        policy=name, within=within, arms=arms, arms_low=low, arms_high=high, extrapolated=extrapolated, warnings=warnings
+        policy=name,
+        within=within,
+        arms=arms,
+        arms_low=low,
+        arms_high=high,
+        extrapolated=extrapolated,
+        warnings=warnings,
     )
 
 
@@ -92,7 +100,9 @@ class _Search:
             self.exponent, self._why_none = find_exits(policy, self._limit, work.seed).exponent, ""
         except NoExponent as reason:
             self.exponent, self._why_none = 0.0, str(reason)
-        self._most = MAX_COUNT_ARMS if self.exponent else 4000 if most_arms(policy) == MAX_TRACKED_ARMS else 16000
+        self._most = (
+            MAX_COUNT_ARMS if self.exponent else 4000 if most_arms(policy) == MAX_TRACKED_ARMS else 16000
+        )
         # Where αN is not whole the budget's share differs, and the gap jumps about.
         self._whole = Fraction(bandit.alpha).limit_denominator(1000).denominator
         self._points: dict[int, _Point] = {}
@@ -112,9 +122,15 @@ class _Search:
         point = min(self._points.values(), key=lambda seen: abs(seen.excess))
         if not self.exponent and point.arms == self._round(self._most) and point.excess > 0:
             self._require_falling(point)
-        ends = [self._crossing(point, side * 2 * point.error, slope) for side in (-1, 1) for slope in self._slopes]
+        ends = [
+            self._crossing(point, side * 2 * point.error, slope) for side in (-1, 1) for slope in self._slopes
+        ]
         arms, jump = math.ceil(self._crossing(point, 0, 1)), min(self._whole, 0.1 * min(ends))
-        return point, (max(math.floor(min(ends) - jump), 1), max(arms, 1), max(math.ceil(max(ends) + jump), 1))
+        return point, (
+            max(math.floor(min(ends) - jump), 1),
+            max(arms, 1),
+            max(math.ceil(max(ends) + jump), 1),
+        )
 
     @property
     def _slopes(self) -> tuple[float, float]:
@@ -150,6 +166,6 @@ class _Search:
         power = (smaller.excess - point.excess) / math.log(point.arms / smaller.arms)
         if not _FLATTEST_POWER <= power <= 1 - _FLATTEST_POWER:
             raise _NoAnswer(
-                f"The gap is {self._within * math.exp(point.excess):.3g} of the bound at N = {point.arms:,}, and "
-                f"does not fall like 1/√N, so it cannot be extrapolated. {self._why_none}"
+                f"The gap is {self._within * math.exp(point.excess):.3g} of the bound at N = {point.arms:,}, "
+                f"and does not fall like 1/√N, so it cannot be extrapolated. {self._why_none}"
             )

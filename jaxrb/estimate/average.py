@@ -57,7 +57,10 @@ class Averager:
             return None
         chosen = self.finished and self._mark == now
         long_enough = self._burn_in is not None and (
-            chosen or self._work.burn_in is not None or self._work.steps is not None or now >= 1.5 * self._burn_in
+            chosen
+            or self._work.burn_in is not None
+            or self._work.steps is not None
+            or now >= 1.5 * self._burn_in
         )
         begin = self._burn_in if self.settled and long_enough else None
         return self._window(self._nearest(now / 2, -1, now) if begin is None else begin, now, totals)
@@ -67,14 +70,19 @@ class Averager:
         if window is None:
             return None
         fields, warnings = window.judge()
-        return describe(self._problem, warnings, policy=self._name, method="average", seed=self._work.seed, **fields)
+        return describe(
+            self._problem, warnings, policy=self._name, method="average", seed=self._work.seed, **fields
+        )
 
     def _look(self) -> None:
         now, work = self._rollout.time, self._work
         self._snapshots[now] = self._rollout.totals
         if self._burn_in is None:
             least = max(_FEWEST_STEPS / 2, SETTLING_TIMES * self._problem.lp.dynamics.relaxation_time)
-            if now >= least and not self._window(self._nearest(now / 2, -1, now), now, self._snapshots[now]).drifting:
+            if (
+                now >= least
+                and not self._window(self._nearest(now / 2, -1, now), now, self._snapshots[now]).drifting
+            ):
                 self._burn_in = now
         elif work.steps is not None:
             self.finished = now == self._burn_in + work.steps
@@ -109,7 +117,9 @@ class Averager:
 
     def _window(self, begin: int, end: int, totals: Totals) -> Window:
         middle, base = self._nearest((begin + end) / 2, begin, end), self._snapshots[begin]
-        return Window(self._problem, begin, end - begin, totals - base, middle - begin, self._snapshots[middle] - base)
+        return Window(
+            self._problem, begin, end - begin, totals - base, middle - begin, self._snapshots[middle] - base
+        )
 
     def _forget(self, now: int) -> None:
         """Keep only what a later window can begin at, or be halved at, so that memory stays bounded."""

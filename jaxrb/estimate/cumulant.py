@@ -5,13 +5,14 @@ docs/rare-events.md derives it. Everything here needs 64-bit mode, and lives on 
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrb.sampling.words import Staged
 from jaxrb.theory.relaxation import Relaxation
 
 _FORGOTTEN = 1e-3
@@ -22,9 +23,9 @@ _NEWTON_STEPS = 30
 class LocalModel(NamedTuple):
     """`usage` [2·S, S] turns counts into the arms in each (action, state), so T(θ) = g(θ)·usage."""
 
-    P: Any
-    usage: Any
-    mu: Any
+    P: Staged
+    usage: Staged
+    mu: Staged
 
 
 class Probe(NamedTuple):
@@ -44,7 +45,9 @@ def local_model(lp: Relaxation) -> LocalModel:
     usage = np.vstack([np.eye(len(support)) - pulled, pulled])
     # An action that the solution never takes may lead out of its support altogether.
     P = np.where(P.sum(2, keepdims=True) > 0, P, 1.0)
-    return LocalModel((P / P.sum(2, keepdims=True)).reshape(-1, len(support)), usage, dynamics.stationary[support])
+    return LocalModel(
+        (P / P.sum(2, keepdims=True)).reshape(-1, len(support)), usage, dynamics.stationary[support]
+    )
 
 
 def memory_steps(lp: Relaxation) -> int:
@@ -83,7 +86,7 @@ def probe(model: LocalModel, horizon: int, w: Array, level: Array, tilt: Array) 
     return Probe(jnp.where(sound, tilt * level - value, jnp.inf), mean, better, reached)
 
 
-def first_tilt(w: Array) -> Array:
+def first_tilt(w: Staged) -> Array:
     return 0.1 / jnp.ptp(w, axis=-1)
 
 

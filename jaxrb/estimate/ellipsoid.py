@@ -34,7 +34,7 @@ class Directions(NamedTuple):
 def tangent_basis(root: Floats, mu: Floats) -> Floats:
     """[S, S − 1], such that ‖v‖_U = ‖v·basis‖₂ whenever v sums to 0, and μ·basis = 0."""
     plane = null_space(np.ones((1, len(mu))))
-    basis = plane @ np.linalg.qr(root @ plane, mode="r").T
+    basis = plane @ np.linalg.qr(root @ plane).R.T
     return basis - mu @ basis
 
 
@@ -48,7 +48,14 @@ def local_minima(model: LocalModel, horizon: int, basis: Floats, level: float, s
 
 
 def scatter(
-    model: LocalModel, horizon: int, basis: Floats, level: float, minima: Directions, arms: int, count: int, seed: int
+    model: LocalModel,
+    horizon: int,
+    basis: Floats,
+    level: float,
+    minima: Directions,
+    arms: int,
+    count: int,
+    seed: int,
 ) -> Directions:
     """`count` directions from about exp(−0.7·N·rate), by a Langevin walk from the minima."""
     rng = np.random.default_rng([seed, 1])
@@ -59,11 +66,15 @@ def scatter(
     noise = rng.standard_normal((_WALK_STEPS, count, basis.shape[1]))
     # The rate's curvature on the sphere is at most about twice the rate.
     stride = min(0.25 / (TEMPERING * arms * minima.rate.min()), 0.05)
-    walked = _walk(model, horizon, basis, level, minima.unit[chosen], minima.tilt[chosen], noise, stride, arms)
+    walked = _walk(
+        model, horizon, basis, level, minima.unit[chosen], minima.tilt[chosen], noise, stride, arms
+    )
     return _aimed(model, horizon, basis, level, *walked)
 
 
-def _aimed(model: LocalModel, horizon: int, basis: Floats, level: float, unit: Array, tilt: Array) -> Directions:
+def _aimed(
+    model: LocalModel, horizon: int, basis: Floats, level: float, unit: Array, tilt: Array
+) -> Directions:
     rate, tilt = aim(model, horizon, unit @ basis.T, jnp.full(len(unit), level), tilt)
     return Directions(np.asarray(unit), np.asarray(rate), np.asarray(tilt))
 
@@ -72,7 +83,9 @@ def _normalised(vectors: Array) -> Array:
     return vectors / jnp.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def _slopes(model: LocalModel, horizon: int, basis: Array, level: Array, unit: Array, tilt: Array) -> tuple[Array, Array]:
+def _slopes(
+    model: LocalModel, horizon: int, basis: Array, level: Array, unit: Array, tilt: Array
+) -> tuple[Array, Array]:
     """The rate's gradient along the sphere, by the envelope theorem, and the next tilts."""
     found = jax.vmap(partial(probe, model, horizon), (0, None, 0))(unit @ basis.T, level, tilt)
     slope = -tilt[:, None] * (found.mean @ basis)
@@ -81,7 +94,9 @@ def _slopes(model: LocalModel, horizon: int, basis: Array, level: Array, unit: A
 
 
 @partial(jax.jit, static_argnames="horizon")
-def _descend(model: LocalModel, horizon: int, basis: Array, level: Array, starts: Array) -> tuple[Array, Array]:
+def _descend(
+    model: LocalModel, horizon: int, basis: Array, level: Array, starts: Array
+) -> tuple[Array, Array]:
     # A short memory of gradient sizes, since they fall by orders of magnitude on the way down.
     optimiser = optax.adam(optax.cosine_decay_schedule(0.15, _DESCENT_STEPS), b1=0.8, b2=0.95)
 
@@ -92,7 +107,9 @@ def _descend(model: LocalModel, horizon: int, basis: Array, level: Array, starts
         return (_normalised(unit + updates), tilt, moments), None
 
     unit = _normalised(starts)
-    return lax.scan(step, (unit, first_tilt(unit @ basis.T), optimiser.init(unit)), length=_DESCENT_STEPS)[0][:2]
+    return lax.scan(step, (unit, first_tilt(unit @ basis.T), optimiser.init(unit)), length=_DESCENT_STEPS)[0][
+        :2
+    ]
 
 
 @partial(jax.jit, static_argnames="horizon")

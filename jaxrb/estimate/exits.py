@@ -66,7 +66,9 @@ def find_exits(policy: object, problem: Problem, seed: int) -> Exits:
         with jax.enable_x64(True):
             exits = _ellipsoid_exits(lp, seed) if order is None else _priority_exits(lp)
     if exits is None or np.isinf(exits.exponent):
-        raise NoExponent("Losses are impossible once there are enough arms and they have settled: no way out.")
+        raise NoExponent(
+            "Losses are impossible once there are enough arms and they have settled: no way out."
+        )
     return exits
 
 
@@ -82,8 +84,14 @@ def mixture(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
             count, boundary = 1024 if exits.horizon <= 32 else 512, region.eta - region.margin / arms
             if boundary <= 0:
                 raise NotApplicable(f"method rare needs more than {region.margin / region.eta:.0f} arms here")
-            crowd = ellipsoid.scatter(exits.model, exits.horizon, exits.basis, boundary, exits.minima, arms, count, seed)
-            w, tilt, log_weight = crowd.unit @ exits.basis.T, crowd.tilt, np.where(np.isinf(crowd.rate), -np.inf, 0)
+            crowd = ellipsoid.scatter(
+                exits.model, exits.horizon, exits.basis, boundary, exits.minima, arms, count, seed
+            )
+            w, tilt, log_weight = (
+                crowd.unit @ exits.basis.T,
+                crowd.tilt,
+                np.where(np.isinf(crowd.rate), -np.inf, 0),
+            )
     if np.isinf(log_weight).all():
         raise NotApplicable(f"method rare found no way for {arms} arms to start losing")
     return np.where(np.isinf(log_weight), 0, tilt)[:, None] * w, log_weight - np.logaddexp.reduce(log_weight)
@@ -94,12 +102,16 @@ def _require_local_control(problem: Problem, order: Ints) -> None:
     dynamics = problem.lp.dynamics
     visited = order[dynamics.stationary[order] > 0]
     if (np.diff(dynamics.pull_chance[visited]) > 0).any():
-        raise NoExponent("This order of states does not match the LP's solution, so arms do not settle at it.")
+        raise NoExponent(
+            "This order of states does not match the LP's solution, so arms do not settle at it."
+        )
     if np.count_nonzero(problem.lp.cost[:, visited].max(0) == 0) > 1:
-        raise NoExponent("Another state ties with the neutral one, so the ways to start losing are not known.")
+        raise NoExponent(
+            "Another state ties with the neutral one, so the ways to start losing are not known."
+        )
     if origin := other_attractor(problem, order):
         raise NoExponent(
-            f"The mean-field dynamics have another attractor: from {origin}, arms never reach the LP's optimum."
+            f"The mean-field dynamics have another attractor: from {origin}, arms never reach the optimum."
         )
 
 

@@ -84,7 +84,9 @@ class _Simulation:
             try:
                 return self._rare(least_rate=0)
             except NoExponent as reason:
-                raise NotApplicable(f"method rare does not apply, as there is no exponent. {reason}") from None
+                raise NotApplicable(
+                    f"method rare does not apply, as there is no exponent. {reason}"
+                ) from None
         self.current = averager = Averager(self._problem, self._built, self._work, self._fleet)
         notes: list[str] = []
         if self._work.method == "auto" and can_have_exponent(self._policy, self._problem):
@@ -130,7 +132,9 @@ class _Simulation:
     def _shortfalls(self, result: Gap) -> list[str]:
         notes, work = [], self._work
         if work.steps is None and result.resolved and (result.relative_se or 0) > work.rtol:
-            notes.append(f"Time ran out at a standard error of {result.relative_se:.1%}, short of {work.rtol:.1%}.")
+            notes.append(
+                f"Time ran out at a standard error of {result.relative_se:.1%}, short of {work.rtol:.1%}."
+            )
         order = order_of(self._policy, self._problem)
         if order is not None and result.method == "average" and not self._problem.lp.dynamics.obstacle:
             origin = other_attractor(self._problem, order)
@@ -151,7 +155,9 @@ def _exact(problem: Problem, policy: PolicyLike, work: Work) -> Gap:
     if notes:
         low, high = Bracket(0.0, 0.0)
     else:
-        low, high = leaders(optimal_gap(problem, work.max_seconds) if order is None else priority_gap(problem, order))
+        low, high = leaders(
+            optimal_gap(problem, work.max_seconds) if order is None else priority_gap(problem, order)
+        )
     if high - low > work.rtol * (high + low):
         note = f"The gap is from {low:.3g} to {high:.3g}: the solver ran out of time or of digits."
         return describe(problem, [note], resolved=False, gap_upper=high, **fields)

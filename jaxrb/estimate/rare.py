@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.excursions import Tilting, sample_excursions
-from jaxrb.engine.rollout import Rollout, draws_at_once
+from jaxrb.engine.plan import draws_at_once
+from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.cumulant import tilts_backward
 from jaxrb.estimate.exits import Exits, mixture
 from jaxrb.estimate.result import Gap, describe
@@ -94,17 +95,30 @@ class RareSampler:
         effective = math.exp(2 * log_total - self._log_squares) if math.isfinite(log_total) else 0.0
         unresolved = {"resolved": False, "effective_samples": effective}
         if self._cut_short:
-            return unresolved, ["Some excursions did not end, so losses are not rare here: use method average."]
+            return unresolved, [
+                "Some excursions did not end, so losses are not rare here: use method average."
+            ]
         if effective < _ENOUGH_SAMPLES or seeds < _ENOUGH_SEEDS:
             needed = f"{_ENOUGH_SAMPLES}, from {_ENOUGH_SEEDS} seeds or more"
-            return unresolved, [f"The effective sample size of method rare is {effective:.0f}, and it needs {needed}."]
+            return unresolved, [
+                f"The effective sample size of method rare is {effective:.0f}, and it needs {needed}."
+            ]
         # Branches of one seed may be correlated, so the error comes from the spread across seeds.
         _, relative = mean_and_error(seeds * np.exp(self._log_sums - log_total))
         assert relative is not None
         log_gap = log_total - math.log(seeds * self._branches * self._problem.arms)
         gap = math.exp(log_gap) if log_gap > math.log(_SMALLEST_FLOAT) else 0.0
-        fields = {"gap": gap, "gap_se": gap * relative, "log10_gap": log_gap / math.log(10), "relative_se": relative}
-        notes = [] if gap else ["The gap is too small for a float and shows as 0: read log10_gap and relative_se."]
+        fields = {
+            "gap": gap,
+            "gap_se": gap * relative,
+            "log10_gap": log_gap / math.log(10),
+            "relative_se": relative,
+        }
+        notes = (
+            []
+            if gap
+            else ["The gap is too small for a float and shows as 0: read log10_gap and relative_se."]
+        )
         return fields | {"resolved": True, "effective_samples": effective}, notes
 
 

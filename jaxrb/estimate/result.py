@@ -51,8 +51,13 @@ def describe(problem: Problem, warnings: list[str], **fields: Any) -> Gap:
     """A result from what a method measured. The rest follows from the problem and from `gap`."""
     bound, gap, error = problem.lp.bound, fields.get("gap"), fields.get("gap_se")
     if gap:
-        fields = {"log10_gap": math.log10(gap), "relative_se": None if error is None else error / gap} | fields
+        fields = {
+            "log10_gap": math.log10(gap),
+            "relative_se": None if error is None else error / gap,
+        } | fields
     for name, value in (("total_ratio", gap), ("total_ratio_se", error)):
         if bound and value is not None:
             fields[name] = problem.arms * value / abs(bound)
-    return Gap(arms=problem.arms, budget=problem.budget, bound=bound, warnings=problem.warnings + warnings, **fields)
+    return Gap(
+        arms=problem.arms, budget=problem.budget, bound=bound, warnings=problem.warnings + warnings, **fields
+    )

@@ -59,7 +59,9 @@ class Window:
     @cached_property
     def scarce(self) -> bool:
         events = self.totals[:, self.problem.lp.cost > 0].sum()
-        return bool(events < _ENOUGH_LOSSES or self.effective_seeds < min(_ENOUGH_SEEDS, 0.75 * len(self.totals)))
+        return bool(
+            events < _ENOUGH_LOSSES or self.effective_seeds < min(_ENOUGH_SEEDS, 0.75 * len(self.totals))
+        )
 
     @cached_property
     def halves(self) -> tuple[Floats, Floats]:
@@ -69,7 +71,9 @@ class Window:
             loss = per_step(self.problem, totals, steps, self.problem.lp.cost)
             return np.column_stack([loss, totals.sum(1) / (steps * self.problem.arms)])
 
-        return means(self.early, self.early_steps), means(self.totals - self.early, self.steps - self.early_steps)
+        return means(self.early, self.early_steps), means(
+            self.totals - self.early, self.steps - self.early_steps
+        )
 
     @cached_property
     def drifting(self) -> bool:
@@ -98,7 +102,10 @@ class Window:
         if self.scarce:
             seen = f"The losses come from about {self.effective_seeds:.0f} of {seeds} paths"
             note = f"{seen if self.losses.any() else 'No path lost anything'}: too few events to give a gap."
-            return fields | {"resolved": False, "gap_upper": None if doubts else self._upper_limit()}, [note, *doubts]
+            return fields | {"resolved": False, "gap_upper": None if doubts else self._upper_limit()}, [
+                note,
+                *doubts,
+            ]
 
         gap, error = mean_and_error(self.losses)
         if error is not None and np.ptp(self.losses) == 0:
@@ -107,7 +114,9 @@ class Window:
         notes = []
         rounding = 1e-8 * lp.reward_range + 1e-13 * abs(lp.bound) + (error or 0)
         if _differs((lp.bound - earned - self.losses)[:, None], rounding):
-            notes.append(f"The two estimators disagree: plain rewards put the gap at {lp.bound - reward:.4g}.")
+            notes.append(
+                f"The two estimators disagree: plain rewards put the gap at {lp.bound - reward:.4g}."
+            )
         if self._paths_stay_apart():
             notes.append(
                 "Paths stay apart: those that lose most early also do so late. Mixing is slow for this run, "
@@ -120,10 +129,14 @@ class Window:
     def _doubts(self) -> list[str]:
         doubts = []
         if self.drifting:
-            doubts.append("The run has not settled: its means still drift. It needs more time or a longer burn-in.")
+            doubts.append(
+                "The run has not settled: its means still drift. It needs more time or a longer burn-in."
+            )
         if self.too_short:
             settling = self.problem.lp.dynamics.relaxation_time
-            doubts.append(f"Mixing is too slow for this run: an arm needs some {settling:.2g} steps to settle.")
+            doubts.append(
+                f"Mixing is too slow for this run: an arm needs some {settling:.2g} steps to settle."
+            )
         if len(self.totals) == 1:
             doubts.append("One seed gives no error bar.")
         return doubts
@@ -147,7 +160,9 @@ class Window:
         return gap + 2 * (error or 0) + min(3 / trials, 1) * float(self.problem.lp.cost.max())
 
 
-LOSSLESS = "Losses are impossible: every action that arms can keep taking is optimal, so the gap is exactly 0."
+LOSSLESS = (
+    "Losses are impossible: every action that arms can keep taking is optimal, so the gap is exactly 0."
+)
 
 
 def _differs(differences: Floats, allowance: Floats | float) -> bool:

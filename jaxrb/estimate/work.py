@@ -33,9 +33,16 @@ class Work:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise InputError(f"unknown method {self.method!r}: choose from {', '.join(METHODS)}")
-        checked: dict[str, float] = {name: positive_number(name, getattr(self, name)) for name in ("rtol", "max_seconds")}
+        checked: dict[str, float] = {
+            name: positive_number(name, getattr(self, name)) for name in ("rtol", "max_seconds")
+        }
         checked["seed"] = whole_number("seed", self.seed, 0, MAX_SEED)
-        ranges = {"seeds": (1, MAX_SEEDS), "steps": (1, MAX_STEPS), "burn_in": (0, MAX_STEPS), "devices": (1, 2**20)}
+        ranges = {
+            "seeds": (1, MAX_SEEDS),
+            "steps": (1, MAX_STEPS),
+            "burn_in": (0, MAX_STEPS),
+            "devices": (1, 2**20),
+        }
         for name, (least, most) in ranges.items():
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), least, most)

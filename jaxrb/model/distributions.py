@@ -45,7 +45,7 @@ def normalised(rows: Floats, place: Callable[[int], str]) -> tuple[Floats, list[
         raise InputError(f"{place(row)} has the negative probability {rows[row, column]:g} at entry {column}")
     sums = rows.sum(1)
     off = np.flatnonzero(np.abs(sums - 1) > _SILENT_SLACK)
-    for row in off:
+    for row in off.tolist():
         if not _within_rounding(rows[row]):
             raise InputError(f"{place(row)} sums to {sums[row]:.10g}, not 1{_hint(rows, row)}")
     notes = []

@@ -36,7 +36,7 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if not isinstance(value, Integral) and not float(value).is_integer():
         raise InputError(f"{name} must be a whole number, not {value}")
-    number = math.floor(value)
+    number = int(value) if isinstance(value, Integral) else int(float(value))
     if number < least:
         raise InputError(f"{name} must be at least {least}, not {number}")
     if number > most:

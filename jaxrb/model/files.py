@@ -28,12 +28,14 @@ def load(source: str | PathLike[str], *, alpha: float | None = None, layout: str
         alpha: the share of arms pulled. It overrides the source's, and a CSV file needs it.
         layout: "state-first" or "action-first", for stacked P and R with two states.
     """
+    return read_instance(source, alpha, layout)
+
+
+def read_instance(
+    source: object, alpha: float | None, layout: str | None, alpha_if_missing: float | None = None
+) -> Bandit:
     if alpha is not None:
         positive_number("alpha", alpha, below=1)
-    return read_instance(source, {} if alpha is None else {"alpha": alpha}, {}, layout)
-
-
-def read_instance(source: object, overrides: Fields, defaults: Fields, layout: str | None) -> Bandit:
     if not isinstance(source, str | PathLike):
         raise InputError(f"an instance is a catalogue name or a path, not {source!r:.60}")
     with blaming(source):
@@ -41,8 +43,8 @@ def read_instance(source: object, overrides: Fields, defaults: Fields, layout: s
         notes: list[str] = []
         if fields is None:
             fields, notes = _file_fields(Path(source), layout)
-        fields = defaults | fields | overrides
-        if "alpha" not in fields:
+        fields["alpha"] = alpha or fields.get("alpha", alpha_if_missing)
+        if fields["alpha"] is None:
             raise InputError("the file has no alpha, the share of arms pulled: give it with --alpha (alpha=)")
         bandit = Bandit(**fields)
     add_warnings(bandit, notes)
@@ -129,7 +131,9 @@ def _unstack(key: str, value: object, layout: object) -> Fields:
     fitting = [
         name
         for name, axis in _ACTION_AXIS.items()
-        if array.ndim == (3 if key == "P" else 2) and shape[axis] == 2 and shape[2:] in ((), (shape[1 - axis],))
+        if array.ndim == (3 if key == "P" else 2)
+        and shape[axis] == 2
+        and shape[2:] in ((), (shape[1 - axis],))
     ]
     if not fitting:
         hint = ". Its action axis looks to be last: move it first" if shape[2:] == (2,) else ""

@@ -89,7 +89,7 @@ def _heading(cell: str) -> str:
 
 
 def _records(text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -104,7 +104,7 @@ def _records(text: str, separator: str) -> Iterator[Row]:
 def _find_header(text: str, columns: tuple[str, ...]) -> tuple[str, Row]:
     """The separator and the first row that holds every column."""
     closest, fewest = Row(1, ()), list(columns)
-    top = list(itertools.islice(io.StringIO(text, newline=""), _HEADER_WITHIN))
+    top = list(itertools.islice(io.StringIO(text, newline=None), _HEADER_WITHIN))
     for separator in _SEPARATORS:
         for row in _records("".join(top), separator):
             headings = {_heading(cell) for cell in row.cells}

@@ -53,4 +53,4 @@ def front(running: Array, taken: Array, wanted: Array, uniform: Array) -> Array:
 
 
 def all_in_last(groups: int, counts: Array) -> Array:
-    return jnp.zeros((groups, len(counts)), jnp.int32).at[-1].set(counts)
+    return counts * (np.arange(groups)[:, None] == groups - 1)

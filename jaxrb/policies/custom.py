@@ -85,7 +85,7 @@ def require_no_faults(name: str, faults: np.ndarray) -> None:
 
 def _count_rule(name: str, policy: CountPolicy) -> CountRule:
     def init(budget: Array, counts: Array) -> Array:
-        groups = jnp.asarray(policy.init(counts))
+        groups = jnp.asarray(policy.init(jnp.asarray(counts)))
         if groups.ndim != 2 or groups.shape[1] != len(counts) or not 1 <= len(groups) <= MAX_GROUPS:
             raise InputError(
                 f"init of the policy {name!r} returned shape {groups.shape}, "

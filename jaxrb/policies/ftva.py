@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrb.model.bandit import kernel
 from jaxrb.policies import id_policy
-from jaxrb.policies.rules import Policy, BlockRule
+from jaxrb.policies.rules import BlockRule, Policy
 from jaxrb.policies.selection import LABEL_BITS
 from jaxrb.sampling.categorical import Categorical, categorical, word_each, word_pairs
 from jaxrb.sampling.words import Key

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrb.model.bandit import kernel
-from jaxrb.policies.rules import Policy, BlockRule
+from jaxrb.policies.rules import BlockRule, Policy
 from jaxrb.sampling.categorical import Categorical, categorical, word_each
 from jaxrb.sampling.words import Key
 from jaxrb.theory.problem import Problem

@@ -1,6 +1,6 @@
 """Ideal actions on counts: how many arms of each state want a pull, if each draws from π alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 from jaxrb.policies.rules import MANY_ARMS
 from jaxrb.sampling.rejection import Rejection
 from jaxrb.sampling.tables import CAPACITY, Tables, build_tables, table_size
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, Staged
 from jaxrb.theory.problem import Problem
 
 _TABLE_CAPACITY = CAPACITY // 8
@@ -18,8 +18,8 @@ _TABLE_CAPACITY = CAPACITY // 8
 class Coins(NamedTuple):
     """Link 0 of `sampler` is a fair coin. Link `link[s]` counts the arms that take the rarer action."""
 
-    link: Any
-    mostly_pulled: Any
+    link: Staged
+    mostly_pulled: Staged
     sampler: Tables | Rejection
 
     def ideal_pulls(self, counts: Array, key: Key) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrb.model.distributions import Floats
 from jaxrb.policies.counting import total
 from jaxrb.policies.projection import halvings_for, project
+from jaxrb.sampling.words import Staged
 from jaxrb.theory.region import Region
 
 _MOST_ASCENTS = 200
@@ -19,18 +20,18 @@ _FEW_STATES = 32
 class Cone(NamedTuple):
     """A `Region` on the device. ‖z − (Σz)·μ‖_U is the length of `deviation`·z."""
 
-    mu: Array
-    deviation: Array
-    eta: Array
-    margin: Array
-    tolerance: Array
-    halvings: Array
+    mu: Staged
+    deviation: Staged
+    eta: Staged
+    margin: Staged
+    tolerance: Staged
+    halvings: Staged
 
 
 def build_cone(region: Region, mu: Floats, arms: int) -> Cone:
     deviation = region.root - (region.root @ mu)[:, None]
-    numbers = [np.float64(value) for value in (region.eta, region.margin, region.tolerance)]
-    return Cone(mu, deviation, *numbers, np.int32(halvings_for(arms)))  # type: ignore[arg-type, call-arg]
+    eta, margin, tolerance = np.array([region.eta, region.margin, region.tolerance])
+    return Cone(mu, deviation, eta, margin, tolerance, np.int32(halvings_for(arms)))
 
 
 def slack(cone: Cone, counts: Array) -> Array:

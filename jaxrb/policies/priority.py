@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from jaxrb.policies.counting import all_in_last, running_total
 from jaxrb.policies.rules import CountRule, Policy
 from jaxrb.sampling.alias import lookup
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, Staged
 from jaxrb.theory.problem import Problem
 
 
 class Params(NamedTuple):
-    budget: Any
-    order: Any
-    rank: Any
+    budget: Staged
+    order: Staged
+    rank: Staged
 
 
 def priority(name: str, problem: Problem, order: NDArray[np.int64]) -> Policy:

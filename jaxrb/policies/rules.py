@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, Staged
 
 # Up to here one compiled program serves every N, and one more serves the rest.
 MANY_ARMS = 2**14
@@ -29,7 +29,7 @@ class CountRule(NamedTuple):
     `init(params, counts)` makes the first groups. A `checked` rule is held to the budget at each step.
     """
 
-    init: Callable[[Any, Array], Array]
+    init: Callable[[Any, Staged], Array]
     step: Callable[[Any, Array, Key], tuple[Array, Array]]
     shortcut: Shortcut | None = None
     checked: bool = False

@@ -1,6 +1,7 @@
 """Two ways to make single arms meet the budget, neither of which sorts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,13 +29,15 @@ def cutoff(count_below: Callable[[Array], Array], arms: Array, budget: Array) ->
     Two halvings find the rank. Labels are uniform within it, so interpolation ends the search soon.
     """
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, low, below_low, high, below_high = state
         share = jnp.where(turn < 2, 0.5, (budget - below_low + 0.5) / (below_high - below_low + 1.0))
         probe = jnp.clip(low + (share * (high - low)).astype(jnp.int32), low + 1, high - 1)
         below = count_below(probe)
         enough = below >= budget
-        bounds = jnp.where(enough, jnp.stack([low, below_low, probe, below]), jnp.stack([probe, below, high, below_high]))
+        bounds = jnp.where(
+            enough, jnp.stack([low, below_low, probe, below]), jnp.stack([probe, below, high, below_high])
+        )
         return turn + 1, *bounds
 
     zero = jnp.int32(0)

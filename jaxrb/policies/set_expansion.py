@@ -1,7 +1,7 @@
 """The set-expansion policy on counts: group 0 is a focus set that follows π, and grows while it can."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,16 +12,16 @@ from jaxrb.policies.counting import all_in_last, total
 from jaxrb.policies.ideal import Coins, build_coins
 from jaxrb.policies.projection import halvings_for, project
 from jaxrb.policies.rules import CountRule, Policy
-from jaxrb.sampling.words import POLICY_SLOT, Key
+from jaxrb.sampling.words import POLICY_SLOT, Key, Staged
 from jaxrb.theory.problem import Problem
 
 
 class Params(NamedTuple):
-    arms: Any
-    budget: Any
-    halvings: Any
-    beta: Any
-    mu: Any
+    arms: Staged
+    budget: Staged
+    halvings: Staged
+    beta: Staged
+    mu: Staged
     coins: Coins
 
 

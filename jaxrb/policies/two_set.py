@@ -18,7 +18,7 @@ from jaxrb.policies.counting import all_in_last, front, quotient, round_at_rando
 from jaxrb.policies.local_set import Cone, build_cone, slack, update_local_set
 from jaxrb.policies.rules import MANY_ARMS, CountRule, Policy, Shortcut
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, Staged
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.region import local_region
 
@@ -26,12 +26,12 @@ from jaxrb.theory.region import local_region
 class Params(NamedTuple):
     """`cone` is None on a degenerate or unstable instance, where the local set stays empty."""
 
-    arms: Array
-    budget: Array
-    last_tier: Array
-    tiers: Array
-    pull_chance: Array
-    neutral: Array
+    arms: Staged
+    budget: Staged
+    last_tier: Staged
+    tiers: Staged
+    pull_chance: Staged
+    neutral: Staged
     cone: Cone | None
 
 
@@ -41,8 +41,11 @@ def two_set(problem: Problem) -> Policy:
     last_tier = math.isqrt(arms)
     in_use = min(2 + math.ceil(math.log2(arms / last_tier)), tiers)
     params = Params(
-        *(np.int32(number) for number in (arms, problem.budget, last_tier, in_use)),  # type: ignore[arg-type]
-        pull_chance=dynamics.pull_chance,  # type: ignore[misc]
+        arms=np.int32(arms),
+        budget=np.int32(problem.budget),
+        last_tier=np.int32(last_tier),
+        tiers=np.int32(in_use),
+        pull_chance=dynamics.pull_chance,
         neutral=np.arange(problem.size) == dynamics.neutral,
         cone=None if region is None else build_cone(region, dynamics.stationary, arms),
     )

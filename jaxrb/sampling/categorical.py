@@ -1,6 +1,6 @@
 """Draws for single arms: one word and one table access each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,13 @@ from jax import Array
 from jaxrb.model.distributions import Floats
 from jaxrb.sampling.alias import pack, pick
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key, halves
+from jaxrb.sampling.words import Key, Staged, halves
 
 
 class Categorical(NamedTuple):
     """Packed alias tables [rows, 2**bits]."""
 
-    table: Any
+    table: Staged
 
     def draw(self, row: Array, word: Array) -> Array:
         bits = self.table.shape[1].bit_length() - 1

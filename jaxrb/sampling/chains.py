@@ -4,6 +4,7 @@ A row is an (action, state) pair, numbered action·S + state. Each link of its c
 the arms that are left to one target, and those left at the end go to the likeliest target.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array
 from jaxrb.model.distributions import Floats
 from jaxrb.sampling.rejection import Rejection
 from jaxrb.sampling.tables import CAPACITY, Ints, Tables, build_tables, table_size
+from jaxrb.sampling.words import Staged
 
 # Past this many rounds for a usual count, rejection is faster than tables.
 _MOST_ROUNDS = 12
@@ -26,10 +28,10 @@ class Chains(NamedTuple):
     need only cover the usual counts, and are still exact for every count.
     """
 
-    first: Array
-    target: Array
-    last_target: Array
-    reach: Array
+    first: Staged
+    target: Staged
+    last_target: Staged
+    reach: Staged
     sampler: Tables | Rejection
 
 
@@ -48,13 +50,19 @@ def build_chains(P: Floats, usual: Floats | None, arms: int, capacity: int = CAP
 
     reach = None if usual is None else _affordable_reach(p, owner, np.tile(usual, 2), arms, capacity)
     if reach is None:
-        sampler: Tables | Rejection = Rejection(p[:, None])  # type: ignore[arg-type]
+        sampler: Tables | Rejection = Rejection(p[:, None])
         reach = np.full(len(rows), _UNLIMITED)
     else:
-        sampler = build_tables(p, reach[owner], capacity)
+        entries, layout = build_tables(p, reach[owner], capacity)
+        # Padded to a dense kernel's links, so that instances of one size share a compiled program.
+        spare = rows.size - len(rows) + 1 - len(p)
+        sampler, target = (
+            Tables(entries, np.pad(layout, ((0, spare), (0, 0)), "edge")),
+            np.pad(target, (0, spare)),
+        )
         reach = np.where(np.diff(first) > 0, reach, _UNLIMITED)
-    indices = [array.astype(np.int32) for array in (first, target, targets[:, -1], reach)]
-    return Chains(*indices, sampler)  # type: ignore[arg-type, call-arg]
+    as_int32 = partial(np.asarray, dtype=np.int32)
+    return Chains(as_int32(first), as_int32(target), as_int32(targets[:, -1]), as_int32(reach), sampler)
 
 
 def reweighted(chains: Chains, P: Array, weight: Array) -> Chains:

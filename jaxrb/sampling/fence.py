@@ -20,7 +20,9 @@ def fenced(non_negative: Array, compute: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
     def taken() -> T:
-        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, traced.consts))
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, traced.consts)
+        )
 
     def never_taken() -> T:
         return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)

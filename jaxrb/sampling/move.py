@@ -23,7 +23,9 @@ def move(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
     number = jnp.arange(len(flat), dtype=jnp.int32)
     group, row = number // rows, number % rows
     last_target = group * size + chains.last_target[row]
-    agenda = jnp.stack([number, group, chains.first[row], chains.first[row + 1], chains.reach[row], last_target], 1)
+    agenda = jnp.stack(
+        [number, group, chains.first[row], chains.first[row + 1], chains.reach[row], last_target], 1
+    )
     most = flat.max(1)
 
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -33,14 +35,18 @@ def move(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
         todo = compact(agenda, due, len(flat) + abreast, filler=0)
 
         def some_rows(batch: Array, after: Array) -> Array:
-            index, group, first, end, reach, last_target = lax.dynamic_slice_in_dim(todo, batch * abreast, abreast).T
+            index, group, first, end, reach, last_target = lax.dynamic_slice_in_dim(
+                todo, batch * abreast, abreast
+            ).T
 
             def follow(depth: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 left, after = state
                 link = jnp.minimum(first + depth, end)
                 # A row takes at most 12·S rounds, so the address fits 31 bits.
                 slot = (turn * len(chains.target) + link) * MAX_GROUPS + group
-                moved = chains.sampler.draw(link, jnp.where((link < end)[:, None], left, 0), key, slot[:, None])
+                moved = chains.sampler.draw(
+                    link, jnp.where((link < end)[:, None], left, 0), key, slot[:, None]
+                )
                 return left - moved, _deposit(after, group * size + lookup(chains.target, link), moved)
 
             left = jnp.clip(lookup(flat, index) - (turn * reach)[:, None], 0, reach[:, None])
@@ -52,7 +58,9 @@ def move(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
 
     rounds = (most + chains.reach[row] - 1) // chains.reach[row]
     start = jnp.int32(0), jnp.zeros((groups * size, seeds), jnp.int32)
-    return lax.while_loop(lambda state: (state[0] < rounds).any(), one_round, start)[1].reshape(groups, size, seeds)
+    return lax.while_loop(lambda state: (state[0] < rounds).any(), one_round, start)[1].reshape(
+        groups, size, seeds
+    )
 
 
 def compact(items: Array, chosen: Array, length: int, filler: int) -> Array:

@@ -4,7 +4,7 @@ Small means use inversion, and the others Hörmann's transformed rejection (BTRS
 keeps its first accepted attempt, so its draw does not depend on the seeds beside it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy.special import gammaln
 
 from jaxrb.sampling.alias import lookup
-from jaxrb.sampling.words import Key, to_unit
+from jaxrb.sampling.words import Key, Staged, to_unit
 
 _SMALL_MEAN = 10.0
 _INVERSION_STEPS = 64  # beyond the 2**-33 quantile of any small mean
@@ -23,7 +23,7 @@ _HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 class Rejection(NamedTuple):
     """`p` is [links, 1], or [links, seeds] where each seed has its own probabilities."""
 
-    p: Array
+    p: Staged
 
     def draw(self, link: Array, trials: Array, key: Key, slot: Array) -> Array:
         return binomial(trials, lookup(self.p, link), key, slot)
@@ -43,7 +43,7 @@ def binomial(trials: Array, p: Array, key: Key, slot: Array) -> Array:
 def _invert(n: Array, p: Array, uniform: Array) -> Array:
     odds = p / (1 - p)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, drawn, mass, left = state
         for _ in range(4):  # fewer trips round the loop
             drawn += (left > 0) & (k < n)

@@ -15,7 +15,7 @@ from scipy.special import gammaln, rel_entr
 from jaxrb.model.distributions import Floats
 from jaxrb.sampling.alias import lookup, pack, pick
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key, halves
+from jaxrb.sampling.words import Key, Staged, halves
 
 Ints = NDArray[np.int64]
 
@@ -29,8 +29,8 @@ _BUILD_ENTRIES = 2**17
 class Tables(NamedTuple):
     """`layout[link]` is the digit split, then each digit's offset, window bits, slope and setback."""
 
-    entries: Array
-    layout: Array
+    entries: Staged
+    layout: Staged
 
     def draw(self, link: Array, trials: Array, key: Key, slot: Array) -> Array:
         """Binomial(trials, p[link]) as int32 [..., seeds]; `trials` must be within the link's reach."""
@@ -83,7 +83,7 @@ def build_tables(p: Floats, reach: Ints, capacity: int | None = None) -> Tables:
                 entries[used : used + weights.size] = pack(weights).ravel()
                 used += weights.size
         layout += [offsets, digit.bits, digit.slope, digit.setback]
-    return Tables(entries, np.stack(layout, 1).astype(np.int32))  # type: ignore[arg-type]
+    return Tables(entries, np.stack(layout, 1).astype(np.int32))
 
 
 def _plan(p: Floats, reach: Ints) -> tuple[Ints, tuple[_Digit, _Digit]]:

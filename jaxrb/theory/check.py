@@ -46,7 +46,9 @@ def check(bandit: Bandit) -> Check:
     if dynamics.relaxation_time > _SLOW_MIXING:
         warnings.append(f"Mixing is slow: an arm needs some {dynamics.relaxation_time:.2g} steps to settle.")
     if whittle is not None and np.isinf(whittle).any():
-        warnings.append("Some Whittle indices are infinite (null in JSON): one action there matters for ever.")
+        warnings.append(
+            "Some Whittle indices are infinite (null in JSON): one action there matters for ever."
+        )
     return Check(
         bound=lp.bound,
         alpha=bandit.alpha,

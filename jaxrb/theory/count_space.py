@@ -75,4 +75,6 @@ def require_small(arms: int, fits: Callable[[int], bool], what: str) -> None:
     while too_many - largest > 1:
         middle = (largest + too_many) // 2
         largest, too_many = (middle, too_many) if fits(middle) else (largest, middle)
-    raise NotApplicable(f"{arms:,} arms are too many for {what}: the largest N for this instance is {largest}")
+    raise NotApplicable(
+        f"{arms:,} arms are too many for {what}: the largest N for this instance is {largest}"
+    )

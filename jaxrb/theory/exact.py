@@ -72,10 +72,16 @@ def optimal_gap(problem: Problem, max_seconds: float) -> Bracket:
     firsts = np.searchsorted(state_of.ravel()[by_state], np.arange(space_size(arms, size)))
 
     def best(immediate: Floats | float, value: Floats) -> Floats:
-        return np.minimum.reduceat((immediate + rest_moves @ value[state_of] @ pull_moves.T).ravel()[by_state], firsts)
+        return np.minimum.reduceat(
+            (immediate + rest_moves @ value[state_of] @ pull_moves.T).ravel()[by_state], firsts
+        )
 
     start = rank(apportion(problem.bandit.start, arms).astype(int))
-    value, gain, deadline = np.zeros(len(firsts)), np.full(len(firsts), np.inf), time.monotonic() + max_seconds
+    value, gain, deadline = (
+        np.zeros(len(firsts)),
+        np.full(len(firsts), np.inf),
+        time.monotonic() + max_seconds,
+    )
     while True:
         gain, before = best(loss, value) - value, gain
         noise = 1e-15 * (1 + np.abs(value).max())

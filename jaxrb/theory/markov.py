@@ -25,7 +25,9 @@ def long_run_shares(matrix: Floats, start: int) -> Floats:
         entering = np.stack([matrix[np.ix_(passing, members)].sum(1) for members in closed], 1)
         restart = np.zeros((len(closed), len(passing) + len(closed)))
         restart[:, 0] = 1
-        weights = _stationary(np.block([[matrix[np.ix_(passing, passing)], entering], [restart]]))[len(passing) :]
+        weights = _stationary(np.block([[matrix[np.ix_(passing, passing)], entering], [restart]]))[
+            len(passing) :
+        ]
     shares = np.zeros(len(matrix))
     for members, weight in zip(closed, weights / weights.sum(), strict=True):
         shares[members] = weight * _stationary(matrix[np.ix_(members, members)])

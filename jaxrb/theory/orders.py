@@ -27,7 +27,9 @@ def canonical_name(name: str, size: int) -> str:
         return _FIXED + ",".join(map(str, order))
     close = difflib.get_close_matches(name.lower(), POLICY_NAMES, n=1)
     guess = f" (did you mean {close[0]}?)" if close else ""
-    raise InputError(f"unknown policy {name!r}{guess}: choose from {', '.join(POLICY_NAMES)} or priority:2,0,1")
+    raise InputError(
+        f"unknown policy {name!r}{guess}: choose from {', '.join(POLICY_NAMES)} or priority:2,0,1"
+    )
 
 
 def order_of(name: object, problem: Problem) -> NDArray[np.int64] | None:
@@ -37,7 +39,9 @@ def order_of(name: object, problem: Problem) -> NDArray[np.int64] | None:
     if name == "whittle":
         index = whittle_index(problem.bandit)
         if index is None:
-            raise NotApplicable("whittle does not apply: the arm is not indexable, so it has no Whittle index")
+            raise NotApplicable(
+                "whittle does not apply: the arm is not indexable, so it has no Whittle index"
+            )
         return priority_order(index, problem.lp.reward_range)
     if isinstance(name, str) and name.startswith(_FIXED):
         return np.array([int(item) for item in name.removeprefix(_FIXED).split(",")])

@@ -59,4 +59,6 @@ def pose(bandit: Bandit, arms: object, budget: object = None) -> Problem:
 
 def pose_limit(bandit: Bandit) -> Problem:
     """The problem for very many arms, where the budget's share is α itself."""
-    return Problem(bandit, MAX_COUNT_ARMS, math.ceil(bandit.alpha * MAX_COUNT_ARMS), relax(bandit, bandit.alpha))
+    return Problem(
+        bandit, MAX_COUNT_ARMS, math.ceil(bandit.alpha * MAX_COUNT_ARMS), relax(bandit, bandit.alpha)
+    )

@@ -18,7 +18,12 @@ TIE = 1e-9
 _NO_MASS = 1e-11
 _OTHER_VERTICES = 24
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-_SOLVER_OPTIONS = ({"presolve": False, **_TIGHT}, _TIGHT, {"presolve": False}, {})
+_SOLVER_OPTIONS: tuple[dict[str, float], ...] = (
+    {"presolve": False, **_TIGHT},
+    _TIGHT,
+    {"presolve": False},
+    {},
+)
 
 
 @dataclass(frozen=True, eq=False)

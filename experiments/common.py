@@ -1,0 +1,56 @@
+"""What the scripts share: their flags, the instances, and how a figure is saved beside its numbers."""
+
+import argparse
+import csv
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib
+from matplotlib.figure import Figure
+
+import jaxrb
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def start(description: str | None) -> argparse.Namespace:
+    """Parse the flags, and use every core. A quick run never overwrites the real figures."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
+    parser.add_argument("--out", type=Path, help="where to write (figures, or results/quick with --quick)")
+    flags = parser.parse_args()
+    flags.out = flags.out or ROOT / ("results/quick" if flags.quick else "figures")
+    flags.out.mkdir(parents=True, exist_ok=True)
+    if "JAX_NUM_CPU_DEVICES" not in os.environ:
+        jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
+    matplotlib.use("Agg")
+    return flags
+
+
+def instance(name: str) -> jaxrb.Bandit:
+    """A catalogue instance, or dense-8: the 8-state example that the paper's public code draws."""
+    return jaxrb.load(ROOT / "experiments/instances/dense-8.json" if name == "dense-8" else name)
+
+
+def save_table(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    rows = [
+        {key: " ".join(value) if isinstance(value, list) else value for key, value in row.items()}
+        for row in rows
+    ]
+    with path.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def save(figure: Figure, path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    save_table(path, rows)
+    figure.savefig(path.with_suffix(".png"), dpi=130)
+    print("wrote", path.with_suffix(".png"), flush=True)
+
+
+def sweep_rows(sweep: jaxrb.Sweep) -> list[dict[str, Any]]:
+    return [{"instance": sweep.name} | row.to_dict() for row in sweep.rows]

@@ -1,0 +1,82 @@
+"""Run `check` and a short `gap` on a thousand awkward instances. None may crash or give NaN."""
+
+import json
+import math
+import time
+from collections import Counter
+
+import numpy as np
+
+import jaxrb
+from experiments.common import start
+
+POLICIES = (
+    "two-set",
+    "lp-index",
+    "id",
+    "two-set",
+    "set-expansion",
+    "lp-index",
+    "ftva",
+    "random-tiebreak",
+    "whittle",
+)
+
+
+def hard_instance(seed: int, sizes: tuple[int, ...] = (1, 2, 3, 5, 8)) -> tuple[jaxrb.Bandit, int]:
+    """A bandit with a random mix of awkward traits, and an N for it."""
+    rng = np.random.RandomState(seed)
+    size = rng.choice(sizes)
+    P = rng.dirichlet(np.full(size, rng.choice([0.05, 0.05, 0.2, 1.0])), (2, size))
+    R = rng.random((2, size))
+    state, unit = rng.randint(size), np.eye(size)
+    if rng.random() < 0.2:  # absorbing, under one action or both
+        P[: rng.choice([1, 2]), state] = unit[state]
+    if rng.random() < 0.2 and size > 1:  # unreachable
+        P[..., state - 1] += P[..., state]
+        P[..., state] = 0
+    if rng.random() < 0.15:  # periodic, under one action or both
+        P[: rng.choice([1, 2])] = np.roll(unit, 1, axis=1)
+    if rng.random() < 0.1:  # slow
+        P = 0.9999 * unit + 0.0001 * P
+    if rng.random() < 0.3:  # tied
+        R = np.round(R * rng.choice([0.4, 1, 2]))
+    R = (R - rng.choice([0, 0, 0.5, 3])) * 10.0 ** rng.choice([0, 0, -9, 9])
+    alpha = rng.choice([1e-6, 0.001, 0.1, 0.4, 0.5, rng.uniform(0.01, 0.99), 0.999, 1 - 1e-6])
+    start = unit[rng.randint(size)] if rng.random() < 0.3 else None
+    if rng.random() < 0.1:  # a bound of 0
+        R = R - jaxrb.check(jaxrb.Bandit(*P, *R, alpha)).bound
+    arms = rng.choice([1, 2, 3, 7, 10, 100, 1000, 10_000])
+    return jaxrb.Bandit(*P, *R, alpha, name=f"hard-{seed}", start=start), int(arms)
+
+
+def exercise(bandit: jaxrb.Bandit, policy: str, arms: int, method: str = "average") -> jaxrb.Gap:
+    """Raise if anything crashes or is not a number."""
+    report = jaxrb.check(bandit)
+    if policy == "whittle" and report.whittle_index is None:
+        policy = "lp-index"
+    result = jaxrb.gap(bandit, policy, arms, method=method, seeds=32, steps=120, burn_in=120)
+    numbers = [*report.lp_index, *report.occupancy.ravel(), *vars(report).values(), *vars(result).values()]
+    if not all(math.isfinite(number) for number in numbers if isinstance(number, float)):
+        raise ArithmeticError(f"{bandit.name} gave a number that is not finite")
+    json.dumps([report.to_dict(), result.to_dict()], allow_nan=False)
+    return result
+
+
+def main() -> None:
+    count = 20 if start(__doc__).quick else 1000
+    outcomes: Counter[str] = Counter()
+    began = time.monotonic()
+    for seed in range(count):
+        bandit, arms = hard_instance(seed)
+        result = exercise(
+            bandit, POLICIES[seed % len(POLICIES)], arms, "auto" if seed % 10 == 0 else "average"
+        )
+        outcomes[
+            "unresolved" if not result.resolved else "no loss possible" if result.gap == 0 else "resolved"
+        ] += 1
+    print(f"{count} instances in {time.monotonic() - began:.0f} s, none failed: {dict(outcomes)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""`python -m jaxrb`."""
+
+from jaxrb.cli.app import main
+
+main()

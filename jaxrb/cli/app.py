@@ -1,0 +1,51 @@
+"""The jaxrb command."""
+
+import io
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import jaxrb
+from jaxrb.cli import act, arms_needed, check, exponent, gap, plot, sweep
+from jaxrb.cli.output import say
+from jaxrb.model.errors import InputError, InputWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (
+    check.check,
+    gap.gap,
+    exponent.exponent,
+    arms_needed.arms_needed,
+    sweep.sweep,
+    plot.plot,
+    act.act,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxrb {jaxrb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Measure, compare and run policies for average-reward restless bandits."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    warnings.simplefilter("ignore", InputWarning)  # every command prints them with its result
+    try:
+        app(prog_name="jaxrb")
+    except (InputError, OSError) as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,35 @@
+"""jaxrb arms-needed"""
+
+from typing import Annotated
+
+import typer
+
+import jaxrb
+from jaxrb.cli import options
+from jaxrb.cli.output import report
+from jaxrb.cli.runtime import start_jax
+
+
+def arms_needed(
+    instance: options.Instance,
+    policy: options.PolicyName = "two-set",
+    within: Annotated[float, typer.Option(help="The share of the bound that the gap must be below.")] = 1e-6,
+    max_seconds: options.MaxSeconds = 10.0,
+    seed: options.Seed = 0,
+    devices: options.Devices = None,
+    alpha: options.Alpha = None,
+    layout: options.Layout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find about the smallest N at which a policy is within a share of the bound."""
+    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    start_jax(devices)
+    result = jaxrb.arms_needed(
+        bandit, policy, within, max_seconds=max_seconds, seed=seed, devices=devices, progress=True
+    )
+    answer = f"No answer. {result.reason}"
+    if result.arms is not None:
+        answer = f"About {result.arms:,} arms (from {result.arms_low:,} to {result.arms_high:,})."
+    report(
+        result.to_dict(), as_json, f"{bandit.name}: {result.policy} within {within:g} of the bound", answer
+    )

@@ -1,0 +1,27 @@
+"""jaxrb exponent"""
+
+import math
+
+import jaxrb
+from jaxrb.cli import options
+from jaxrb.cli.output import report
+from jaxrb.cli.runtime import start_jax
+
+
+def exponent(
+    instance: options.Instance,
+    policy: options.PolicyName = "two-set",
+    seed: options.Seed = 0,
+    alpha: options.Alpha = None,
+    layout: options.Layout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute the C of gap ≈ exp(−C·N), or say why there is none."""
+    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    start_jax(1)
+    result = jaxrb.exponent(bandit, policy, seed=seed)
+    answer = f"No exponent. {result.reason}"
+    if result.exponent is not None:
+        tenfold = math.log(10) / result.exponent
+        answer = f"C = {result.exponent:.5g}: the gap falls tenfold with every {tenfold:,.0f} arms more."
+    report(result.to_dict(), as_json, f"{bandit.name}: {result.policy}", answer)

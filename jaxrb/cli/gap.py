@@ -1,0 +1,71 @@
+"""jaxrb gap"""
+
+from typing import Annotated
+
+import typer
+
+import jaxrb
+from jaxrb.cli import options
+from jaxrb.cli.output import gap_text, ratio_text, report, table, with_error
+from jaxrb.cli.runtime import start_jax
+
+
+def gap(
+    instance: options.Instance,
+    policy: options.PolicyName = "two-set",
+    arms: Annotated[str, typer.Option(metavar="N", help="The number of arms.")] = "1000",
+    method: options.Method = "auto",
+    rtol: options.Rtol = 0.02,
+    max_seconds: options.MaxSeconds = 20.0,
+    seeds: options.Seeds = None,
+    steps: options.Steps = None,
+    burn_in: options.BurnIn = None,
+    seed: options.Seed = 0,
+    devices: options.Devices = None,
+    alpha: options.Alpha = None,
+    layout: options.Layout = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure a policy's long-run gap to the LP bound. Ctrl-C prints what was measured so far."""
+    bandit, count = jaxrb.load(instance, alpha=alpha, layout=layout), options.parse_arms(arms)
+    start_jax(devices)
+    from jaxrb.estimate.gap import gap as measure
+    from jaxrb.estimate.result import Interrupted
+
+    try:
+        result = measure(
+            bandit,
+            policy,
+            count,
+            method=method,
+            rtol=rtol,
+            max_seconds=max_seconds,
+            seeds=seeds,
+            steps=steps,
+            burn_in=burn_in,
+            seed=seed,
+            devices=devices,
+            progress=True,
+        )
+    except Interrupted as interrupted:
+        _show(bandit.name, interrupted.result, as_json)
+        raise
+    _show(bandit.name, result, as_json)
+
+
+def _show(name: str, result: "jaxrb.Gap", as_json: bool) -> None:
+    row, method = result.to_dict(), result.method
+    if result.seeds:
+        method += (
+            f": {result.seeds:,} paths of {result.burn_in:,} + {result.steps:,} steps, seed {result.seed}"
+        )
+    lines = [
+        ("gap", gap_text(row)),
+        ("total ratio", ratio_text(row)),
+        ("reward", with_error(result.reward, result.reward_se)),
+        ("LP bound", f"{result.bound:.9g}"),
+        ("method", method),
+    ]
+    report(
+        row, as_json, f"{name}: {result.policy}, {result.arms:,} arms, budget {result.budget:,}", table(lines)
+    )

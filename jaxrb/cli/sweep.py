@@ -1,0 +1,72 @@
+"""jaxrb sweep"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxrb
+from jaxrb.cli import options
+from jaxrb.cli.output import gap_text, ratio_text, report, say, table, warn
+from jaxrb.cli.runtime import join_hosts, start_jax
+
+_HOSTS = "Several hosts"
+
+
+def sweep(
+    instance: options.Instance,
+    policies: Annotated[str, typer.Option(metavar="A,B", help="Policy names, as for gap.")],
+    arms: Annotated[str, typer.Option(metavar="100,200", help="The numbers of arms.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv and the plots.")],
+    method: options.Method = "auto",
+    rtol: options.Rtol = 0.02,
+    max_seconds: options.MaxSeconds = 20.0,
+    seeds: options.Seeds = None,
+    steps: options.Steps = None,
+    burn_in: options.BurnIn = None,
+    seed: options.Seed = 0,
+    devices: options.Devices = None,
+    alpha: options.Alpha = None,
+    layout: options.Layout = None,
+    as_json: options.Json = False,
+    distributed: Annotated[
+        bool,
+        typer.Option(
+            "--distributed", help="Join the hosts of this Slurm or MPI job.", rich_help_panel=_HOSTS
+        ),
+    ] = False,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_HOSTS)
+    ] = None,
+    processes: Annotated[int | None, typer.Option(help="How many take part.", rich_help_panel=_HOSTS)] = None,
+    process_id: Annotated[
+        int | None, typer.Option(help="This one's number, from 0.", rich_help_panel=_HOSTS)
+    ] = None,
+) -> None:
+    """Measure gaps over policies and N into a folder. The same command goes on where it stopped."""
+    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    sizes = [options.parse_arms(size) for size in arms.split(",") if size.strip()]
+    start_jax(devices)
+    from jaxrb.engine.devices import is_leader
+    from jaxrb.estimate.work import Work
+    from jaxrb.study.sweep import run_sweep
+
+    work = Work(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
+    join_hosts(distributed, coordinator, processes, process_id)
+
+    def announce(row: "jaxrb.Gap") -> None:
+        if is_leader():
+            say(f"{row.policy}, N = {row.arms:,}: gap {gap_text(row.to_dict())}")
+            warn(note for note in row.warnings if note not in bandit.warnings)
+
+    if is_leader():
+        warn(bandit.warnings)
+    result = run_sweep(bandit, options.parse_policies(policies), sizes, out, work, True, announce)
+    if is_leader():
+        content = result.to_dict()
+        lines = [
+            (row["policy"], row["arms"], gap_text(row), ratio_text(row), row["method"])
+            for row in content["rows"]
+        ]
+        summary = table(lines, ("policy", "arms", "gap", "total ratio", "method"))
+        report(content, as_json, bandit.name, summary, f"The table and the plots are in {out}")

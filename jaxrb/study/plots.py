@@ -1,0 +1,132 @@
+"""Gap curves. A policy looks the same in every figure, and differs from the others in grey too."""
+
+import io
+import math
+import warnings
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxrb.estimate.result import Gap
+from jaxrb.model.errors import InputError
+from jaxrb.model.text import printable
+from jaxrb.study.folder import PLOTS
+from jaxrb.study.storage import replace_file
+
+# Okabe and Ito's colours, each with its own marker.
+_STYLES = {
+    "two-set": ("#0072B2", "o", "-"),
+    "lp-index": ("#D55E00", "s", "--"),
+    "whittle": ("#009E73", "^", "-."),
+    "id": ("#E69F00", "D", ":"),
+    "ftva": ("#CC79A7", "P", "--"),
+    "set-expansion": ("#56B4E9", "X", "-."),
+    "random-tiebreak": ("#777777", "p", "-"),
+    "optimal": ("#000000", "*", "-"),
+}
+_OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
+_OTHER_MARKERS, _OTHER_LINES = ("<", ">", "h", "d", "H"), ("-", "--", "-.", ":")
+_BAND = 1.96
+_LINEAR_UP_TO = 150
+_LONGEST_TEXT = 60
+FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"}
+
+
+def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
+    require_kind(kind)
+    relative = all(row.bound for row in rows)
+    handles = []
+    for policy in dict.fromkeys(row.policy for row in rows):
+        handles.append(
+            _draw_policy(ax, policy, [row for row in rows if row.policy == policy], kind, relative)
+        )
+    key: dict[str, Any] = {"color": "0.3", "linestyle": ""}
+    if any(row.method == "rare" and row.resolved for row in rows):
+        handles.append(
+            Line2D([], [], marker="o", markerfacecolor="white", label="hollow: rare-event method", **key)
+        )
+    if any(_is_limit(row) for row in rows):
+        handles.append(Line2D([], [], marker="$↓$", markersize=9, label="unresolved: upper limit", **key))
+    if handles:
+        legend = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
+        # Set afterwards, since a legend would hide a name that begins with an underscore.
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set(text=_plain(str(handle.get_label())), parse_math=False)
+    measure = "gap / |bound|" if relative else "gap"
+    ax.set_title(_plain(title), parse_math=False)
+    ax.set(xlabel="number of arms N", ylabel=f"N · {measure}" if kind == "total" else f"log₁₀({measure})")
+    if kind == "total" and ax.get_ylim()[1] > _LINEAR_UP_TO and relative:
+        ax.set_yscale("symlog", linthresh=1, linscale=0.5)
+        ax.set(ylim=(-0.1, 2 * ax.dataLim.ymax), ylabel=f"N · {measure}  (logarithmic above 1)")
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def require_kind(kind: str) -> None:
+    if kind not in PLOTS:
+        raise InputError(f"kind must be {' or '.join(map(repr, PLOTS))}, not {kind!r}")
+
+
+def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
+    paths = []
+    for kind, stem in PLOTS.items():
+        figure = Figure(**FIGURE_OPTIONS)
+        draw(figure.subplots(), title, rows, kind)
+        for suffix in ("png", "pdf"):
+            picture = io.BytesIO()
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing from font")  # shown as a box
+                figure.savefig(picture, format=suffix, dpi=150)
+            paths.append(folder / f"{stem}.{suffix}")
+            replace_file(paths[-1], picture.getvalue())
+    return paths
+
+
+def _draw_policy(ax: Axes, policy: str, rows: list[Gap], kind: str, relative: bool) -> Line2D:
+    def height(row: Gap, log10_gap: float) -> float:
+        log_ratio = log10_gap - (math.log10(abs(row.bound)) if relative else 0)
+        return log_ratio if kind == "log" else row.arms * 10**log_ratio
+
+    def band(row: Gap) -> list[float]:
+        centre, half = -math.inf if row.log10_gap is None else row.log10_gap, _BAND * (row.relative_se or 0)
+        return [height(row, centre + math.log10(factor)) for factor in (1, max(1 - half, 0.1), 1 + half)]
+
+    colour, marker, line = _style(policy)
+    shown = [row for row in rows if row.resolved and (kind == "total" or row.log10_gap is not None)]
+    arms, (centre, low, high) = (
+        np.array([row.arms for row in shown]),
+        np.reshape([*map(band, shown)], (-1, 3)).T,
+    )
+    rare = np.array([row.method == "rare" for row in shown], bool)
+    look: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 8 if marker == "*" else 5.5}
+    (curve,) = ax.plot(arms, centre, linestyle=line, markevery=list(~rare), label=policy, **look)
+    ax.fill_between(arms, low, high, color=colour, alpha=0.2, linewidth=0)
+    if rare.any():
+        ax.plot(arms[rare], centre[rare], linestyle="", markerfacecolor="white", **look)
+    for row in filter(_is_limit, rows):
+        ax.plot(
+            row.arms, height(row, math.log10(row.gap_upper or 1)), marker="$↓$", markersize=9, color=colour
+        )
+    return curve
+
+
+def _style(policy: str) -> tuple[str, str, str]:
+    code = zlib.crc32(policy.encode(errors="replace"))
+    others = _OTHER_COLOURS, _OTHER_MARKERS, _OTHER_LINES
+    colour, marker, line = (choices[code % len(choices)] for choices in others)
+    return _STYLES.get(policy, (colour, marker, line))
+
+
+def _is_limit(row: Gap) -> bool:
+    return not row.resolved and bool(row.gap_upper)
+
+
+def _plain(text: str) -> str:
+    text = printable(text)
+    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 1] + "…"

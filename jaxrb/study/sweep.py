@@ -1,0 +1,158 @@
+"""`sweep` and `plot`: gaps over policies and N, kept in a folder that survives a crash."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxrb.engine.devices import is_leader, leaders
+from jaxrb.estimate.gap import measure
+from jaxrb.estimate.result import Gap
+from jaxrb.estimate.work import Work
+from jaxrb.model.bandit import Bandit, require_bandit
+from jaxrb.model.errors import InputError, NotApplicable, whole_number
+from jaxrb.model.limits import MAX_COUNT_ARMS
+from jaxrb.policies.registry import PolicyLike, name_of, resolve
+from jaxrb.study import folder as files
+from jaxrb.study import plots
+from jaxrb.study.storage import locked
+from jaxrb.theory.orders import POLICY_NAMES
+from jaxrb.theory.problem import pose
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Sweep:
+    """`rows` has a `Gap` for every point in the folder. `warnings` names the points that were skipped."""
+
+    name: str
+    out: Path | None
+    rows: list[Gap]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return f"Sweep({self.name!r}, {len(self.rows)} points, out={self.out and str(self.out)!r})"
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = [row.to_dict() for row in self.rows]
+        return {"name": self.name, "out": self.out and str(self.out), "rows": rows, "warnings": self.warnings}
+
+    def plot(self, kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the "total" ratio or the "log" gap ratio against N, with 95% bands. Returns the axes."""
+        plots.require_kind(kind)
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.figure(**plots.FIGURE_OPTIONS).subplots()
+        return plots.draw(ax, self.name, self.rows, kind)
+
+
+def sweep(
+    bandit: Bandit,
+    policies: Iterable[PolicyLike],
+    arms: Iterable[int],
+    out: str | PathLike[str] | None = None,
+    *,
+    progress: bool = False,
+    **options: Any,
+) -> Sweep:
+    """Measure the gap of every policy at every N, with the `options` of `gap`.
+
+    Each point is saved in the folder `out` as soon as it is done, and the same call goes on where
+    it stopped. More policies or N can be added later. Without `out`, nothing is saved.
+    """
+    if unknown := options.keys() - Work.__dataclass_fields__.keys():
+        raise InputError(f"sweep has no option {min(unknown)!r}")
+    return run_sweep(bandit, policies, arms, out, Work(**options), progress, lambda row: None)
+
+
+def run_sweep(
+    bandit: Bandit,
+    policies: Iterable[PolicyLike],
+    arms: Iterable[int],
+    out: str | PathLike[str] | None,
+    work: Work,
+    progress: bool,
+    on_point: Callable[[Gap], None],
+) -> Sweep:
+    require_bandit(bandit)
+    named = _by_name([resolve(policy, bandit) for policy in _listed("policies", policies)])
+    sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in _listed("arms", arms)})
+    folder = Path(out) if out is not None and is_leader() else None
+    with _opened(folder, files.new_manifest(bandit, work)) as (manifest, warnings):
+        manifest["policies"] += [name for name in named if name not in manifest["policies"]]
+        done = {(row["policy"], row["arms"]) for row in manifest["rows"]}
+        skipped: dict[tuple[str, str], list[int]] = {}
+        if folder and done:
+            files.save(folder, manifest)  # a crash may have left the table behind the manifest
+        for name, size in [(name, size) for name in named for size in sizes if (name, size) not in done]:
+            try:
+                row = measure(pose(bandit, size), named[name], work, progress)
+            except NotApplicable as reason:
+                skipped.setdefault((name, str(reason).rstrip(".")), []).append(size)
+                continue
+            manifest["rows"].append(row.to_dict())
+            if folder:
+                files.save(folder, manifest)
+            on_point(row)
+        rows = files.points(manifest)
+        if folder:
+            files.save(folder, manifest)
+            plots.save_plots(folder, bandit.name, rows)
+    warnings += [
+        f"Skipped {name} at N = {', '.join(map(str, at))}: {why}." for (name, why), at in skipped.items()
+    ]
+    return Sweep(name=bandit.name, out=None if out is None else Path(out), rows=rows, warnings=warnings)
+
+
+def plot(out: str | PathLike[str], kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a saved sweep as `Sweep.plot` does. Without `ax`, the folder's pictures are redrawn too."""
+    saved = open_sweep(Path(out))
+    if ax is None:
+        plots.save_plots(Path(out), saved.name, saved.rows)
+    return saved.plot(kind, ax=ax)
+
+
+def open_sweep(folder: Path) -> Sweep:
+    manifest = files.read_manifest(folder)
+    return Sweep(name=str(manifest["instance"]["name"]), out=folder, rows=files.points(manifest), warnings=[])
+
+
+@contextmanager
+def _opened(folder: Path | None, wanted: dict[str, Any]) -> Iterator[tuple[dict[str, Any], list[str]]]:
+    """Lock the folder and read it on the first host, and tell the others what it holds or why not."""
+    with ExitStack() as stack:
+        state, refusal = (wanted, list[str]()), None
+        try:
+            if folder:
+                if folder.exists() and not folder.is_dir():
+                    raise InputError(f"{folder}: this is a file, and a sweep needs a folder")
+                stack.enter_context(locked(folder / ".lock", 0, f"{folder}: another sweep is running in it"))
+                state = files.resume(folder, wanted)
+        except InputError as error:
+            refusal = str(error)
+        state, refusal = leaders((state, refusal))
+        if refusal:
+            raise InputError(refusal)
+        yield state[0], state[1]
+
+
+def _listed(name: str, items: Any) -> list[Any]:
+    listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+    if not listed:
+        raise InputError(f"{name} is empty")
+    return listed
+
+
+def _by_name(policies: list[PolicyLike]) -> dict[str, PolicyLike]:
+    """The folder knows a policy by its name alone."""
+    named: dict[str, PolicyLike] = {}
+    for policy in policies:
+        name = name_of(policy)
+        if named.setdefault(name, policy) != policy or (name in POLICY_NAMES and not isinstance(policy, str)):
+            raise InputError(f"two policies are called {name!r}: give yours a `name` of its own")
+    return named
