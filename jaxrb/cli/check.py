@@ -1,5 +1,9 @@
 """jaxrb check"""
 
+import sys
+from importlib import import_module
+from types import ModuleType
+
 import jaxrb
 from jaxrb.cli import options
 from jaxrb.cli.output import cell, report, table
@@ -13,6 +17,7 @@ def check(
 ) -> None:
     """Solve the LP, test the paper's three assumptions, and say what gap they promise."""
     bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    _import_cvxpy_alone()
     result = jaxrb.check(bandit)
     whittle = ["not indexable"] * len(result.states) if result.whittle_index is None else result.whittle_index
     neutral = None if result.neutral_state is None else result.states[result.neutral_state]
@@ -38,3 +43,13 @@ def check(
         table(assumptions, ("assumption", "holds", "")),
         result.verdict,
     )
+
+
+def _import_cvxpy_alone() -> None:
+    """CVXPY imports JAX to look for a solver that we do not use. An empty stand-in saves that second."""
+    if "jax" not in sys.modules:
+        sys.modules["jax"] = ModuleType("jax")
+        try:
+            import_module("cvxpy")
+        finally:
+            del sys.modules["jax"]

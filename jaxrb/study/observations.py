@@ -1,7 +1,7 @@
 """Real arms' names and states, from Python values or from a CSV file."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,11 @@ def read_arms(path: Path, bandit: Bandit) -> tuple[list[str], Ints]:
 
 def state_numbers(bandit: Bandit, states: Any, place: Place = "states[{}]".format) -> Ints:
     """Text is a label, or else a number from 0. A number is always a number from 0."""
-    if isinstance(states, str) or not hasattr(states, "__len__") or getattr(states, "ndim", 1) != 1:
+    if (
+        isinstance(states, str | Mapping | Set)
+        or not hasattr(states, "__len__")
+        or getattr(states, "ndim", 1) != 1
+    ):
         raise InputError("states must be a flat sequence with one state for each arm")
     if not 1 <= len(states) <= MAX_TRACKED_ARMS:
         raise InputError(f"a controller takes from 1 to {MAX_TRACKED_ARMS:,} arms, not {len(states):,}")

@@ -17,6 +17,8 @@ from jaxrb.theory.dynamics import Dynamics
 TIE = 1e-9
 _NO_MASS = 1e-11
 _OTHER_VERTICES = 24
+# HiGHS drops matrix entries below 1e-9. Scaled up, far rarer transitions survive.
+_FLOW_SCALE = 4096.0
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _SOLVER_OPTIONS: tuple[dict[str, float], ...] = (
     {"presolve": False, **_TIGHT},
@@ -48,7 +50,7 @@ def relax(bandit: Bandit, alpha: float) -> Relaxation:
     unit_reward = (r - r.min()) / spread
 
     # One flow equation is implied by the others. Leaving it out pins its state's bias at 0.
-    outflow = (np.eye(size) - P).reshape(2 * size, size).T
+    outflow = _FLOW_SCALE * (np.eye(size) - P).reshape(2 * size, size).T
     constraints = np.vstack([np.ones(2 * size), np.repeat([0.0, 1.0], size), outflow[1:]])
     totals = np.concatenate([[1.0, alpha], np.zeros(size - 1)])
     solution = _maximise(unit_reward.ravel().round(13), constraints, totals, np.full(2 * size, True))
@@ -58,7 +60,7 @@ def relax(bandit: Bandit, alpha: float) -> Relaxation:
     dynamics = _dynamics(P, solution.x)
     gain, price, *bias = -solution.eqlin.marginals
     net_reward = unit_reward - gain - price * np.array([[0.0], [1.0]])
-    cost = _reduced_costs(P, net_reward, np.array([0.0, *bias]), dynamics.stationary > 0)
+    cost = _reduced_costs(P, net_reward, _FLOW_SCALE * np.array([0.0, *bias]), dynamics.stationary > 0)
     cost[(cost < TIE) | (dynamics.occupancy > 0)] = 0
     if not all(dynamics.assumptions) and ((cost == 0) & (dynamics.occupancy == 0)).any():
         dynamics = _best_optimum(dynamics, constraints, totals, cost.ravel() == 0)

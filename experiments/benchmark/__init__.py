@@ -1,0 +1,1 @@
+"""`make bench`: each speed target with its measured ratio. docs/speed.md has the method."""

@@ -1,0 +1,96 @@
+"""What a skilled user would write in Numba: one path at a time, on one core."""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+
+import jaxrb
+
+
+@numba.njit
+def _priority_path(rng, counts, order, budget, targets, chances, lengths, rewards):
+    """Binomial chains over each row's possible targets. Fills `rewards` [steps] with what `payoff` earns."""
+    size = len(counts)
+    arrivals = np.empty(size, np.int64)
+    payoff, earned = rewards
+    for step in range(len(earned)):
+        arrivals[:] = 0
+        unspent, total = budget, 0.0
+        for state in order:
+            pulls = min(unspent, counts[state])
+            unspent -= pulls
+            for row, arms in ((state, counts[state] - pulls), (size + state, pulls)):
+                total += arms * payoff[row]
+                for link in range(lengths[row] - 1):
+                    if arms == 0:
+                        break
+                    leaving = rng.binomial(arms, chances[row, link])
+                    arrivals[targets[row, link]] += leaving
+                    arms -= leaving
+                arrivals[targets[row, lengths[row] - 1]] += arms
+        counts[:] = arrivals
+        earned[step] = total
+
+
+@numba.njit(inline="always")
+def _split_mix(index):
+    mixed = np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB))):
+        mixed = (mixed ^ mixed >> np.uint64(shift)) * factor
+    return mixed ^ mixed >> np.uint64(31)
+
+
+@numba.njit
+def _id_path(first_word, states, budget, pull_limits, move_limits, rewards):
+    """One 64-bit word an arm: its halves choose the ideal action and the next state."""
+    arms, size = len(states), len(pull_limits)
+    pulled, luck = np.empty(arms, np.uint8), np.empty(arms, np.uint32)
+    payoff, earned = rewards
+    for step in range(len(earned)):
+        pulls = 0
+        for arm in range(arms):
+            word = _split_mix(first_word + step * arms + arm)
+            luck[arm] = word
+            pulled[arm] = (word >> np.uint64(32)) < pull_limits[states[arm]]
+            pulls += pulled[arm]
+        for arm in range(arms - 1, -1, -1):
+            if pulls == budget:
+                break
+            needed = np.int64(pulls < budget)
+            pulls += needed - pulled[arm]
+            pulled[arm] = needed
+        total = 0.0
+        for arm in range(arms):
+            row, arrival = size * pulled[arm] + states[arm], 0
+            total += payoff[row]
+            for target in range(size - 1):
+                arrival += luck[arm] > move_limits[row, target]
+            states[arm] = arrival
+        earned[step] = total
+
+
+def path(bandit: jaxrb.Bandit, policy: str, arms: int, seed: int = 0) -> Callable[[int], np.ndarray]:
+    """A function that runs one path on for so many steps, and returns each step's reward per arm."""
+    report, size = jaxrb.check(bandit), len(bandit.states)
+    P, payoff = np.vstack([bandit.P0, bandit.P1]), np.concatenate([bandit.R0, bandit.R1]) / arms
+    rng, budget = np.random.default_rng(seed), round(bandit.alpha * arms)
+    states = rng.choice(size, arms, p=bandit.start).astype(np.uint8)
+    counts, order = np.bincount(states, minlength=size), np.argsort(-report.lp_index.round(12), kind="stable")
+
+    targets, lengths = np.argsort(P == 0, axis=1, kind="stable"), np.count_nonzero(P, axis=1)
+    mass = np.take_along_axis(P, targets, 1)
+    chances = np.minimum(mass / np.maximum(1 - mass.cumsum(1) + mass, 1e-300), 1)
+    pull_chance = (report.occupancy[:, 1] + 1e-300) / (report.stationary + 2e-300)
+    pull_limits = np.rint(pull_chance * 2**32).astype(np.uint64)
+    move_limits = np.rint(np.minimum(P.cumsum(1), 1) * (2**32 - 1)).astype(np.uint32)
+
+    def run(steps: int) -> np.ndarray:
+        earned = np.empty(steps)
+        if policy == "id":
+            _id_path(rng.integers(2**62), states, budget, pull_limits, move_limits, (payoff, earned))
+        else:
+            _priority_path(rng, counts, order, budget, targets, chances, lengths, (payoff, earned))
+        return earned
+
+    return run

@@ -1,0 +1,79 @@
+"""Measurements that need a process of their own: `python -m experiments.benchmark.probes NAME ARGS`."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections import Counter
+from typing import Any
+
+import jax
+
+import jaxrb
+from experiments.benchmark import timing
+from experiments.common import ROOT, instance
+
+
+def in_process(cores: set[int], probe: str, *arguments: object) -> Any:
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": str(len(cores)),
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
+    command = [sys.executable, "-m", "experiments.benchmark.probes", probe, json.dumps(arguments)]
+    return json.loads(run_on(cores, command, environment))
+
+
+def run_on(cores: set[int], command: list[str], environment: dict[str, str]) -> str:
+    """A child inherits this thread's cores, so they are widened just while it starts."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
+    try:
+        return subprocess.run(
+            command, env=environment, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True
+        ).stdout
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def speeds(names: list[str], slice_seconds: float) -> dict[str, float]:
+    """lp-index at N = 1000, with the same 1024 seeds on however many cores there are."""
+    runners = {name: timing.ours(timing.spread_out(instance(name)), "lp-index", 1000, 1024) for name in names}
+    return timing.step_times(runners, slice_seconds)
+
+
+def footprint(name: str, policy: str, arms: int, seeds: int) -> dict[str, float]:
+    runner = timing.ours(timing.spread_out(instance(name)), policy, arms, seeds, burn_in=10)
+    step = timing.step_times({"": runner}, 0.3, rounds=2)[""]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return {"step": step, "set_up": runner.set_up_seconds, "megabytes": peak}
+
+
+def compilations(name: str, policies: list[str]) -> dict[str, int]:
+    """How often each policy's time loop is compiled in a sweep over ten N."""
+    counts: Counter[str] = Counter()
+    current = [""]
+
+    def listen(event: str, duration: float, fun_name: str = "", **_: object) -> None:
+        counts[current[0]] += event.endswith("backend_compile_duration") and "advance" in fun_name
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for current[0] in policies:
+        arms = [100, 200, 333, 600, 1000, 2000, 4000, 10_000, 20_000, 50_000]
+        jaxrb.sweep(instance(name), [current[0]], arms, method="average", seeds=8, steps=2, burn_in=0)
+    return dict(counts)
+
+
+def time_to_precision(name: str, policy: str, arms: int) -> dict[str, Any]:
+    """A first call, which compiles, and a second, which does not."""
+    spent = []
+    for seed in range(2):
+        began = time.perf_counter()
+        result = jaxrb.gap(instance(name), policy, arms, rtol=0.05, max_seconds=60, seed=seed)
+        spent.append(time.perf_counter() - began)
+    return {"first": spent[0], "again": spent[1]} | result.to_dict()
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,0 +1,94 @@
+"""Time one step of one seed. This reaches into the engine, to leave set-up out of the figure."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrb
+from experiments.benchmark import baseline
+from jaxrb.engine.devices import Fleet, cpu_options
+from jaxrb.engine.rollout import Rollout
+from jaxrb.policies.registry import build_policy
+from jaxrb.sampling.words import Key
+from jaxrb.theory.problem import pose
+
+
+class Runner(NamedTuple):
+    """`run(steps)` advances `seeds` paths."""
+
+    run: Callable[[int], object]
+    seeds: int
+    set_up_seconds: float = 0.0
+
+
+def seconds(action: Callable[..., object], *arguments: object) -> float:
+    began = time.perf_counter()
+    action(*arguments)
+    return time.perf_counter() - began
+
+
+def spread_out(bandit: jaxrb.Bandit) -> jaxrb.Bandit:
+    """The instance from its LP's distribution, where no policy is stuck or still settling."""
+    start = jaxrb.check(bandit).stationary
+    return jaxrb.Bandit(
+        bandit.P0, bandit.P1, bandit.R0, bandit.R1, bandit.alpha, name=bandit.name, start=start
+    )
+
+
+def ours(
+    bandit: jaxrb.Bandit, policy: str, arms: int, seeds: int | None = None, burn_in: int = 200
+) -> Runner:
+    began, problem = time.perf_counter(), pose(bandit, arms)
+    rollout = Rollout(problem, build_policy(policy, problem), Fleet(), seeds, 0, bandit.start)
+    set_up = time.perf_counter() - began
+    rollout.advance(burn_in)
+    return Runner(rollout.advance, rollout.seeds, set_up)
+
+
+def numba(bandit: jaxrb.Bandit, policy: str, arms: int) -> Runner:
+    run = baseline.path(bandit, policy, arms)
+    run(200)
+    return Runner(run, 1)
+
+
+def words_alone(bandit: jaxrb.Bandit) -> Runner:
+    """The floor: one call of the generator for each binomial of a step in which no arm loses."""
+    used = jaxrb.check(bandit).occupancy.T.ravel() > 0
+    draws, seeds = int((np.count_nonzero(np.vstack([bandit.P0, bandit.P1]), axis=1) - 1)[used].sum()), 512
+
+    def generate(steps: jax.Array, key: Key) -> jax.Array:
+        slots = jnp.arange(draws, dtype=jnp.uint32)[:, None]
+        return jax.lax.fori_loop(
+            0, steps, lambda t, words: words ^ key.long_word(slots, t), key.long_word(slots)
+        )
+
+    compiled, key = (
+        jax.jit(generate, compiler_options=cpu_options()),
+        Key(*np.indices((2, seeds), np.uint32)[1]),
+    )
+
+    def run(steps: int) -> None:
+        with jax.enable_x64(True):
+            compiled(steps, key).block_until_ready()
+
+    run(1)
+    return Runner(run, seeds)
+
+
+def step_times(runners: dict[str, Runner], slice_seconds: float, rounds: int = 5) -> dict[str, float]:
+    """Nanoseconds a seed-step, the best of several rounds. Runners take turns, so they share any noise."""
+    steps = {}
+    for name, runner in runners.items():
+        count = 1
+        while (spent := seconds(runner.run, count)) < slice_seconds / 4:
+            count *= 4
+        steps[name] = max(round(count * slice_seconds / spent), 1)
+    spent_in = [{name: seconds(runners[name].run, steps[name]) for name in runners} for _ in range(rounds)]
+    return {
+        name: 1e9 * min(turn[name] for turn in spent_in) / steps[name] / runners[name].seeds
+        for name in runners
+    }

@@ -1,0 +1,98 @@
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrb
+from jaxrb.engine.chunk import Span
+from jaxrb.engine.plan import make_plan
+from jaxrb.model.bandit import apportion
+from jaxrb.policies.registry import build_policy
+from jaxrb.theory.problem import pose
+from tests.helpers import assert_agree, finish, instance, launch
+
+POLICIES = ["two-set", "lp-index", "whittle", "set-expansion", "random-tiebreak", "id", "ftva"]
+
+
+@pytest.mark.parametrize(("policy", "arms"), [(policy, 1000) for policy in POLICIES] + [("lp-index", 10**7)])
+def test_every_rollout_lowers_for_cuda_with_no_host_callback(policy, arms):
+    problem = pose(instance("dense-8"), arms)
+    built = build_policy(policy, problem)
+    with jax.enable_x64(True):
+        plan = make_plan(problem, built, apportion(problem.bandit.start, arms), None, on_cpu=False)
+        span = Span(np.int32(0), np.int32(9), np.uint32(0), built.params, plan.world())
+
+        def rollout(span, first, paths):
+            (start, *start_arguments), (advance, *arguments) = plan.start, plan.advance
+            return advance(*arguments, span, start(*start_arguments, (span, first), paths)).tally
+
+        exported = jax.export.export(jax.jit(rollout), platforms=["cuda"])
+        text = exported(span, plan.first, np.arange(plan.chunk, dtype=np.uint32)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call|infeed|outfeed|stablehlo\.(send|recv|sort)", text)
+
+
+@pytest.mark.parametrize("policy", ["two-set", "ftva"])
+def test_a_path_depends_on_neither_its_neighbours_nor_its_blocks_nor_64_bit_mode(policy):
+    """At N = 600 some seeds of a chunk take two-set's shortcut and some do not."""
+    few = jaxrb.trace(instance("dense-8"), policy, 600, steps=60, every=1, seeds=3)
+    with jax.enable_x64(True):
+        many = jaxrb.trace(instance("dense-8"), policy, 600, steps=60, every=20, seeds=200)
+    np.testing.assert_allclose(few.shares.reshape(3, 20, 3, 8).mean(1), many.shares[:, :3], atol=1e-12)
+    assert len(np.unique(many.shares[-1], axis=0)) == 200
+
+
+def test_ten_million_arms_are_counted_exactly_past_int32():
+    """300 steps of 10⁷ arms overflow one tally. Coin's gap is 1/√(8πN) for large N."""
+    result = jaxrb.gap(instance("coin"), "priority:1,0", 10**7, seeds=64, steps=1000, burn_in=0)
+    assert_agree(result.gap, result.gap_se, (8 * np.pi * 10**7) ** -0.5)
+    assert_agree(result.reward, result.reward_se, 0.5 - result.gap)
+
+
+def test_many_arms_use_the_other_block_layout():
+    """On coin, ID and the best policy lose alike."""
+    result = jaxrb.gap(instance("coin"), "id", 20_000, seeds=32, steps=100, burn_in=0)
+    assert_agree(result.gap, result.gap_se, (8 * np.pi * 20_000) ** -0.5)
+
+
+@pytest.mark.parametrize(
+    ("policy", "arms", "seeds", "cause"),
+    [
+        ("lp-index", 10**7 + 1, 1, "at most 10,000,000"),
+        ("id", 10**6 + 1, 1, "at most 1,000,000"),
+        ("id", 10**6, 10**7, "GB of memory"),
+    ],
+)
+def test_work_past_the_limits_is_refused(policy, arms, seeds, cause):
+    with pytest.raises(jaxrb.InputError, match=cause):
+        jaxrb.gap(instance("coin"), policy, arms, seeds=seeds)
+
+
+def test_one_device_two_devices_and_two_hosts_give_the_same_rows(tmp_path):
+    sweep = "sweep random-3-1 --policies two-set,id --arms 60,100 --method average"
+    sweep += " --seeds 200 --steps 50 --burn-in 30"
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        join = f"--coordinator 127.0.0.1:{free.getsockname()[1]} --processes 2"
+    runs = [launch(sweep, "--out", tmp_path / f"devices-{count}", devices=count) for count in (1, 2)]
+    assert [finish(run).code for run in runs] == [0, 0]
+    runs = [
+        launch(f"{sweep} {join} --process-id {host}", "--out", tmp_path / f"host-{host}") for host in (0, 1)
+    ]
+    assert [finish(run).code for run in runs] == [0, 0]
+    tables = {(tmp_path / name / "results.csv").read_text() for name in ("devices-1", "devices-2", "host-0")}
+    assert [table.count(",true,") for table in tables] == [4]
+    assert not (tmp_path / "host-1").exists()
+
+
+def test_the_library_changes_no_jax_setting():
+    program = (
+        "import os, jax, jaxrb; before = dict(jax.config.values), os.environ.get('XLA_FLAGS')\n"
+        "jaxrb.gap(jaxrb.load('three-state'), 'lp-index', 10, seeds=8, steps=5, burn_in=0); jaxrb.sweep\n"
+        "assert (dict(jax.config.values), os.environ.get('XLA_FLAGS')) == before"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,87 @@
+import contextlib
+import functools
+import io
+import json
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+from scipy.stats import chi2
+
+from experiments import common
+from jaxrb.cli.app import main
+
+DATA = Path(__file__).parent / "data"
+ROOT = common.ROOT
+COMMAND = [sys.executable, "-m", "jaxrb"]
+# Every statistical test allows this many standard errors, and every chi-square test this p-value.
+Z, P_VALUE = 4, 1e-4
+
+instance = functools.cache(common.instance)
+
+
+class Ran(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out, parse_constant=lambda name: 1 / 0)
+
+
+def cli(line, *more):
+    """Run the command in this process."""
+    out, err = io.TextIOWrapper(io.BytesIO(), encoding="utf-8", write_through=True), io.StringIO()
+    argv = ["jaxrb", *line.split(), *map(str, more)]
+    with (
+        mock.patch.object(sys, "argv", argv),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            return Ran(stop.code or 0, out.buffer.getvalue().decode(), err.getvalue())
+    raise AssertionError("the command did not exit")
+
+
+def launch(line, *more, devices=1, **options):
+    """Start the command in a process of its own."""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *line.split(), *map(str, more)], env=environment, **pipes, **options)
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=200)
+    finally:
+        process.kill()
+    return Ran(process.returncode, out, err)
+
+
+def assert_agree(value, error, expected, expected_error=0.0):
+    assert abs(value - expected) <= Z * math.hypot(error, expected_error), (
+        f"{value} ± {error} against {expected}"
+    )
+
+
+def assert_fits(draws, pmf):
+    """Pearson's test of integer draws against pmf[0], pmf[1], ..., with thin cells pooled."""
+    seen, expected = np.bincount(np.ravel(draws), minlength=len(pmf)), pmf * np.size(draws)
+    assert len(seen) == len(pmf)
+    assert not seen[expected < 1e-7].any()
+    cell = np.minimum(
+        np.cumsum(np.minimum(expected, 20)) // 20, max(np.minimum(expected, 20).sum() // 20 - 1, 0)
+    )
+    seen, expected = (np.bincount(cell.astype(int), weights) for weights in (seen, expected))
+    used = expected > 1e-7
+    statistic = ((seen[used] - expected[used]) ** 2 / expected[used]).sum()
+    assert statistic <= chi2.isf(P_VALUE, max(used.sum() - 1, 1))

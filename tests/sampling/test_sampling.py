@@ -1,0 +1,135 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import binom
+
+from jaxrb.sampling.alias import pack
+from jaxrb.sampling.chains import build_chains, reweighted
+from jaxrb.sampling.move import move
+from jaxrb.sampling.rejection import Rejection
+from jaxrb.sampling.tables import CAPACITY, Tables, build_tables
+from jaxrb.sampling.words import Key
+from tests.helpers import assert_fits, instance
+
+DRAWS = 100_000
+KEY = Key(np.full(DRAWS, 7, np.uint32), np.arange(DRAWS, dtype=np.uint32))
+draw = jax.jit(lambda sampler, trials: sampler.draw(jnp.int32(0), trials, KEY, jnp.int32(3)))
+moved = jax.jit(move, static_argnums=3)
+
+
+@pytest.fixture(autouse=True)
+def _in_64_bits():
+    with jax.enable_x64(True):
+        yield
+
+
+def mass_of(table):
+    """The exact distribution, in units of 2**-32, that packed rows give."""
+    width = table.shape[1]
+    keep, alias = table.astype(np.int64) // width, table % width
+    return keep + np.stack(
+        [np.bincount(to, 2**32 // width - kept, width) for to, kept in zip(alias, keep, strict=True)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("counter", "key", "expected"),
+    [  # Random123's known-answer vectors for Threefry-2x32-20
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF, 0xFFFFFFFF), (0xFFFFFFFF, 0xFFFFFFFF), (0x1CB996FC, 0xBB002BE7)),
+        ((0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_known_answers(counter, key, expected):
+    assert tuple(map(int, Key(*jnp.array(key, jnp.uint32)).words(*counter))) == expected
+
+
+@given(st.integers(1, 8), st.integers(0, 10**6), st.sampled_from([0.02, 1, 1e9]))
+def test_alias_rows_hold_their_distribution_to_32_bits(bits, seed, concentration):
+    weights = np.random.default_rng(seed).dirichlet(np.full(2**bits, concentration), 5)
+    assert np.abs(mass_of(pack(weights)) - weights * 2**32).max() <= 2**bits
+
+
+@given(st.integers(1, 20_000), st.floats(-12, np.log10(0.5)))
+def test_every_table_row_is_scipys_pmf(reach, log_p):
+    p = 10**log_p
+    entries, ((split, *layout),) = build_tables(np.array([p]), np.array([reach]))
+    for step, top, (offset, bits, slope, setback) in (
+        (1, min(reach, 2**split - 1), layout[:4]),
+        (2**split, reach >> split, layout[4:]),
+    ):
+        digits = np.arange(top + 1)[:, None]
+        values = np.maximum((digits * slope >> 10) - setback, 0) + np.arange(2**bits)
+        pmf = binom.pmf(values, digits * step, p)
+        assert (1 - pmf.sum(1)).max() < 2**-33
+        assert np.abs(mass_of(entries[offset:][: pmf.size].reshape(pmf.shape)) - pmf * 2**32).max() <= 2**bits
+
+
+@pytest.mark.parametrize("trials", [0, 1, 7, 21, 1000, 99_999])
+@pytest.mark.parametrize("p", [1e-6, 0.003, 0.1, 0.5])
+def test_tables_pass_chi_square(trials, p):
+    tables = build_tables(np.array([p]), np.array([max(trials, 30)]), CAPACITY)
+    assert_fits(draw(tables, np.full(DRAWS, trials, np.int32)), binom.pmf(np.arange(trials + 1), trials, p))
+
+
+@pytest.mark.parametrize("trials", [0, 1, 7, 21, 1000, 10**7])
+@pytest.mark.parametrize("p", [0, 1e-6, 0.0099, 0.011, 0.5, 0.9, 1 - 1e-6, 1])
+def test_rejection_passes_chi_square(trials, p):
+    drawn = np.asarray(draw(Rejection(np.full((1, 1), float(p))), np.full(DRAWS, trials, np.int32)))
+    low, high = int(binom.ppf(1e-14, trials, p)), int(binom.isf(1e-14, trials, p))
+    assert_fits(drawn - low, binom.pmf(np.arange(low, high + 1), trials, p))
+
+
+KERNEL = np.array(
+    [[[0.999, 0.001, 0], [0, 0, 1], [0.2, 0.3, 0.5]], [[1e-5, 0.5, 0.49999], [0.5, 0, 0.5], [0, 0.9, 0.1]]]
+)
+SEEDS = 20_000
+
+
+@functools.cache
+def chains_of(kind):
+    usual, capacity = {"tables": (3000, CAPACITY), "rounds": (100, CAPACITY), "fallback": (3000, 50)}[kind]
+    chains = build_chains(KERNEL, np.full(3, usual), 3000, capacity)
+    assert isinstance(chains.sampler, Rejection if kind == "fallback" else Tables)
+    return chains
+
+
+def in_one_row(row, arms):
+    rows = np.zeros((2, 6, SEEDS), np.int32)
+    rows[:, row] = arms
+    return rows, jax.tree.map(lambda words: words[:SEEDS], KEY)
+
+
+@pytest.mark.parametrize("kind", ["tables", "rounds", "fallback"])
+@pytest.mark.parametrize("arms", [3, 2500])
+def test_each_target_of_a_move_is_binomial_and_groups_are_independent(kind, arms):
+    for row, chances in enumerate(KERNEL.reshape(6, 3)):
+        after = np.asarray(moved(chains_of(kind), *in_one_row(row, arms), 1024))
+        assert (after.sum(1) == arms).all()
+        for target, chance in enumerate(chances):
+            assert_fits(after[0, target], binom.pmf(np.arange(arms + 1), arms, chance))
+            assert_fits(after[:, target].sum(0), binom.pmf(np.arange(2 * arms + 1), 2 * arms, chance))
+
+
+def test_a_reweighted_move_follows_the_tilted_kernel():
+    weight = np.array([30, 1, 0.5])
+    chains = reweighted(chains_of("fallback"), jnp.asarray(KERNEL), weight[:, None])
+    for row, chances in enumerate(KERNEL.reshape(6, 3) * weight):
+        after = np.asarray(moved(chains, *in_one_row(row, 200), 1024))
+        for target, chance in enumerate(chances / chances.sum()):
+            assert_fits(after[0, target], binom.pmf(np.arange(201), 200, chance))
+
+
+@pytest.mark.parametrize("usual", [np.full(8, 30.0), None], ids=["tables", "fallback"])
+def test_a_seeds_move_depends_on_neither_its_chunk_nor_the_devices_width(usual):
+    bandit, rng = instance("conveyor-8"), np.random.default_rng(0)
+    chains = build_chains(np.stack([bandit.P0, bandit.P1]), usual, 1000)
+    rows = (rng.integers(200, size=(3, 16, 64)) * (rng.random((3, 16, 64)) < 0.1)).astype(np.int32)
+    together = moved(chains, rows, jax.tree.map(lambda words: words[:64], KEY), 2**22)
+    apart = moved(chains, rows[..., 5:7], jax.tree.map(lambda words: words[5:7], KEY), 1)
+    np.testing.assert_array_equal(together[..., 5:7], apart)
