@@ -23,7 +23,9 @@ POLICIES = (
 )
 
 
-def hard_instance(seed: int, sizes: tuple[int, ...] = (1, 2, 3, 5, 8)) -> tuple[jaxrb.Bandit, int]:
+def hard_instance(
+    seed: int, sizes: tuple[int, ...] = (1, 2, 2, 3, 3, 5, 5, 5, 8, 8, 8)
+) -> tuple[jaxrb.Bandit, int]:
     """A bandit with a random mix of awkward traits, and an N for it."""
     rng = np.random.RandomState(seed)
     size = rng.choice(sizes)
@@ -42,11 +44,11 @@ def hard_instance(seed: int, sizes: tuple[int, ...] = (1, 2, 3, 5, 8)) -> tuple[
     if rng.random() < 0.3:  # tied
         R = np.round(R * rng.choice([0.4, 1, 2]))
     R = (R - rng.choice([0, 0, 0.5, 3])) * 10.0 ** rng.choice([0, 0, -9, 9])
-    alpha = rng.choice([1e-6, 0.001, 0.1, 0.4, 0.5, rng.uniform(0.01, 0.99), 0.999, 1 - 1e-6])
+    alpha = rng.choice([1e-6, 0.001, 0.5, 0.999, 1 - 1e-6, *rng.uniform(0.01, 0.99, 7)])
     start = unit[rng.randint(size)] if rng.random() < 0.3 else None
     if rng.random() < 0.1:  # a bound of 0
         R = R - jaxrb.check(jaxrb.Bandit(*P, *R, alpha)).bound
-    arms = rng.choice([1, 2, 3, 7, 10, 100, 1000, 10_000])
+    arms = rng.choice([1, 2, 3, 7, 10, 10, 30, 100, 100, 1000, 1000, 10_000])
     return jaxrb.Bandit(*P, *R, alpha, name=f"hard-{seed}", start=start), int(arms)
 
 

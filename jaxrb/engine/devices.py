@@ -42,9 +42,12 @@ class Fleet:
         numbers = np.arange(waves * self.size * chunk, dtype=np.uint32).reshape(waves, self.size, chunk)
         return [self._place(wave, PartitionSpec(_AXIS)) for wave in numbers]
 
-    def program(self, function: Callable[..., Any], *static: Any) -> Any:
-        """Compile `function(*static, shared, chunk)` to take and return whole waves."""
-        return _program(self.mesh, self.on_cpu, function, static)
+    def program(self, function: Callable[..., Any], *static: Any, in_place: bool = False) -> Any:
+        """Compile `function(*static, shared, chunk)` to take and return whole waves.
+
+        With `in_place`, the result takes over the memory of the wave that is passed in.
+        """
+        return _program(self.mesh, self.on_cpu, function, static, in_place)
 
     def collect(self, waves: list[jax.Array], count: int) -> np.ndarray:
         """Waves [devices, ..., chunk] as one host array [count, ...], the same on every host."""
@@ -78,7 +81,9 @@ def leaders(value: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _program(mesh: Mesh, on_cpu: bool, function: Callable[..., Any], static: tuple[Any, ...]) -> Any:
+def _program(
+    mesh: Mesh, on_cpu: bool, function: Callable[..., Any], static: tuple[Any, ...], in_place: bool
+) -> Any:
     def on_one_device(shared: Any, wave: Any) -> Any:
         chunk = jax.tree.map(lambda leaf: leaf[0], wave)
         return jax.tree.map(lambda leaf: leaf[None], function(*static, shared, chunk))
@@ -88,7 +93,7 @@ def _program(mesh: Mesh, on_cpu: bool, function: Callable[..., Any], static: tup
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=cpu_options() if on_cpu else None)
+    return jax.jit(sharded, donate_argnums=[1] * in_place, compiler_options=cpu_options() if on_cpu else None)
 
 
 @cache

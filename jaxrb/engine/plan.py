@@ -22,7 +22,8 @@ from jaxrb.theory.problem import Problem
 
 _MANY_TRANSITIONS = 2000
 _FEW_SEEDS = 256
-_MOST_BLOCK_ARMS = 2**20
+# Single arms are stored with room for one of these numbers, so few programs serve every N.
+_ROOMS = (MANY_ARMS, 2**17, 2**20)
 
 
 class Plan(NamedTuple):
@@ -56,7 +57,7 @@ def make_plan(
     # Shuffled, so that an arm's ID says nothing about where it starts.
     states = np.random.RandomState(0).permutation(np.repeat(np.arange(size, dtype=np.int32), counts))
     if isinstance(rule, BlockRule):
-        room = MANY_ARMS if arms <= MANY_ARMS else _MOST_BLOCK_ARMS
+        room = min(room for room in _ROOMS if room >= arms)
         if on_cpu:
             chunk, width = (64, 128) if room == MANY_ARMS else (8, 1024)
         else:

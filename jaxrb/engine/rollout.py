@@ -38,7 +38,7 @@ class Rollout:
             ]
         self.fleet, self.time = fleet, 0
         self.totals: NDArray[np.int64] = np.zeros((self.seeds, 2, problem.size), np.int64)
-        self._name, self._advance = policy.name, fleet.program(*plan.advance)
+        self._name, self._advance = policy.name, fleet.program(*plan.advance, in_place=True)
         self._longest_block = (2**31 - 1) // problem.arms  # the device tallies in int32
         self._run_block(0)
 

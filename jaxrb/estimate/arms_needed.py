@@ -20,6 +20,8 @@ _LONGEST_STRIDE = 16
 _FIRST_POWER_LAW_N = 250
 # Over a fourfold N the gap must fall at least this fast to pass for O(1/√N).
 _FLATTEST_POWER = 0.35
+# The true slope over the theory's: where 1/√N was seen to hold at a large N, and anywhere else.
+_SURE_SLOPE, _LOOSE_SLOPE = (0.96, 1.04), (0.5, 1.5)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -119,23 +121,26 @@ class _Search:
             if arms in self._points or abs(point.excess) < max(2 * point.error, 0.1):
                 break
             point = self._measure(arms)
+        if not self.exponent and all(seen.excess > 0 for seen in self._points.values()):
+            # Nothing measured is within the target, and no theorem says that it ever will be.
+            largest = self._measure(self._most)
+            if largest.excess > 0:
+                self._require_falling(largest)
+                return largest, self._span(largest, _SURE_SLOPE)
         point = min(self._points.values(), key=lambda seen: abs(seen.excess))
-        if not self.exponent and point.arms == self._round(self._most) and point.excess > 0:
-            self._require_falling(point)
-        ends = [
-            self._crossing(point, side * 2 * point.error, slope) for side in (-1, 1) for slope in self._slopes
-        ]
-        arms, jump = math.ceil(self._crossing(point, 0, 1)), min(self._whole, 0.1 * min(ends))
-        return point, (
-            max(math.floor(min(ends) - jump), 1),
-            max(arms, 1),
-            max(math.ceil(max(ends) + jump), 1),
-        )
+        return point, self._span(point, _LOOSE_SLOPE)
 
-    @property
-    def _slopes(self) -> tuple[float, float]:
-        """How far the true slope may be from the theory's at a finite N."""
-        return (0.7, 1.3) if self.exponent else (0.96, 1.04)
+    def _span(self, point: _Point, slopes: tuple[float, float]) -> tuple[int, int, int]:
+        """(low, arms, high), from two standard errors and from how far the slope may be off."""
+        ends = [self._crossing(point, side * 2 * point.error, slope) for side in (-1, 1) for slope in slopes]
+        jump = min(self._whole, 0.1 * min(ends))
+        bounds = (
+            math.floor(min(ends) - jump),
+            math.ceil(self._crossing(point, 0, 1)),
+            math.ceil(max(ends) + jump),
+        )
+        low, arms, high = (max(bound, self._round(1)) for bound in bounds)
+        return low, arms, high
 
     def _crossing(self, point: _Point, shift: float, slope: float) -> float:
         excess = (point.excess + shift) / slope
@@ -154,6 +159,8 @@ class _Search:
 
     def _measure(self, wanted: float) -> _Point:
         arms = self._round(wanted)
+        if arms in self._points:
+            return self._points[arms]
         result = measure(pose(self._bandit, arms), self._policy, self._work, self._progress)
         if not result.resolved or result.log10_gap is None or not result.bound:
             raise _NoAnswer(f"The gap at N = {arms:,} could not be measured. {' '.join(result.warnings)}")
@@ -162,7 +169,7 @@ class _Search:
         return self._points[arms]
 
     def _require_falling(self, point: _Point) -> None:
-        smaller = self._points.get(self._round(point.arms / 4)) or self._measure(point.arms / 4)
+        smaller = self._measure(point.arms / 4)
         power = (smaller.excess - point.excess) / math.log(point.arms / smaller.arms)
         if not _FLATTEST_POWER <= power <= 1 - _FLATTEST_POWER:
             raise _NoAnswer(

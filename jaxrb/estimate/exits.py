@@ -123,7 +123,10 @@ def _priority_exits(lp: Relaxation) -> Exits | None:
     sides = np.stack([chance, 1 - chance]) * (support != dynamics.neutral)
     level = np.array([lp.alpha, 1 - lp.alpha]) - sides @ model.mu
     w, level = (sides - (sides @ model.mu)[:, None])[sides.any(1)], level[sides.any(1)]
-    return Exits(model, horizon, w, level, np.asarray(aim(model, horizon, w, level, first_tilt(w))[0]))
+    # A loss needs more than the budget. If only pulled arms enter a state, it can fill it and no more.
+    rate, beyond = (np.asarray(aim(model, horizon, w, level * k, first_tilt(w))[0]) for k in (1, 1.001))
+    open_ways = np.isfinite(beyond)
+    return Exits(model, horizon, w[open_ways], level[open_ways], rate[open_ways]) if open_ways.any() else None
 
 
 @lru_cache(maxsize=8)

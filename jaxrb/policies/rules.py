@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrb.sampling.words import Key, Staged
 
-# Up to here one compiled program serves every N, and one more serves the rest.
+# Up to here one compiled program serves every N.
 MANY_ARMS = 2**14
 
 
