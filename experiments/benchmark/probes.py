@@ -2,11 +2,12 @@
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import time
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -30,11 +31,12 @@ def run_on(cores: set[int], command: list[str], environment: dict[str, str]) -> 
     before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, cores)
     try:
-        return subprocess.run(
-            command, env=environment, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True
-        ).stdout
+        ran = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
     finally:
         os.sched_setaffinity(0, before)
+    if ran.returncode:
+        raise SystemExit(ran.stderr)
+    return ran.stdout
 
 
 def speeds(names: list[str], slice_seconds: float) -> dict[str, float]:
@@ -46,7 +48,8 @@ def speeds(names: list[str], slice_seconds: float) -> dict[str, float]:
 def footprint(name: str, policy: str, arms: int, seeds: int) -> dict[str, float]:
     runner = timing.ours(timing.spread_out(instance(name)), policy, arms, seeds, burn_in=10)
     step = timing.step_times({"": runner}, 0.3, rounds=2)[""]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Not getrusage, whose peak is inherited from the parent.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
     return {"step": step, "set_up": runner.set_up_seconds, "megabytes": peak}
 
 

@@ -13,11 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrb.model.errors import InputError
 
 _AXIS = "chunks"
-# Wide vectors, and plain fused loops for our many small sums. They hold for our programs alone.
+# Wide vectors; plain fused loops for our many small sums; and no handing of microsecond kernels to
+# other threads, which makes two cores slower than one. These hold for our own programs alone.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 
 

@@ -32,6 +32,7 @@ _STYLES = {
 }
 _OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
 _OTHER_MARKERS, _OTHER_LINES = ("<", ">", "h", "d", "H"), ("-", "--", "-.", ":")
+_KINDS = {"total": "N · {}", "log": "log₁₀({})", "sqrt": "√N · {}"}
 _BAND = 1.96
 _LINEAR_UP_TO = 150
 _LONGEST_TEXT = 60
@@ -40,7 +41,7 @@ FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"
 
 def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
     require_kind(kind)
-    relative = all(row.bound for row in rows)
+    relative = kind != "sqrt" and all(row.bound for row in rows)
     handles = []
     for policy in dict.fromkeys(row.policy for row in rows):
         handles.append(
@@ -60,7 +61,7 @@ def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
             text.set(text=_plain(str(handle.get_label())), parse_math=False)
     measure = "gap / |bound|" if relative else "gap"
     ax.set_title(_plain(title), parse_math=False)
-    ax.set(xlabel="number of arms N", ylabel=f"N · {measure}" if kind == "total" else f"log₁₀({measure})")
+    ax.set(xlabel="number of arms N", ylabel=_KINDS[kind].format(measure))
     if kind == "total" and ax.get_ylim()[1] > _LINEAR_UP_TO and relative:
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)
         ax.set(ylim=(-0.1, 2 * ax.dataLim.ymax), ylabel=f"N · {measure}  (logarithmic above 1)")
@@ -69,8 +70,8 @@ def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
 
 
 def require_kind(kind: str) -> None:
-    if kind not in PLOTS:
-        raise InputError(f"kind must be {' or '.join(map(repr, PLOTS))}, not {kind!r}")
+    if kind not in _KINDS:
+        raise InputError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
 
 
 def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
@@ -91,14 +92,14 @@ def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
 def _draw_policy(ax: Axes, policy: str, rows: list[Gap], kind: str, relative: bool) -> Line2D:
     def height(row: Gap, log10_gap: float) -> float:
         log_ratio = log10_gap - (math.log10(abs(row.bound)) if relative else 0)
-        return log_ratio if kind == "log" else row.arms * 10**log_ratio
+        return log_ratio if kind == "log" else row.arms ** (1 if kind == "total" else 0.5) * 10**log_ratio
 
     def band(row: Gap) -> list[float]:
         centre, half = -math.inf if row.log10_gap is None else row.log10_gap, _BAND * (row.relative_se or 0)
         return [height(row, centre + math.log10(factor)) for factor in (1, max(1 - half, 0.1), 1 + half)]
 
     colour, marker, line = _style(policy)
-    shown = [row for row in rows if row.resolved and (kind == "total" or row.log10_gap is not None)]
+    shown = [row for row in rows if row.resolved and (kind != "log" or row.log10_gap is not None)]
     arms, (centre, low, high) = (
         np.array([row.arms for row in shown]),
         np.reshape([*map(band, shown)], (-1, 3)).T,

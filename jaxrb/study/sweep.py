@@ -42,7 +42,7 @@ class Sweep:
         return {"name": self.name, "out": self.out and str(self.out), "rows": rows, "warnings": self.warnings}
 
     def plot(self, kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the "total" ratio or the "log" gap ratio against N, with 95% bands. Returns the axes."""
+        """Draw the "total" ratio, the "log" gap ratio or "sqrt" (√N·gap) against N. Returns the axes."""
         plots.require_kind(kind)
         if ax is None:
             from matplotlib import pyplot

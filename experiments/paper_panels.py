@@ -1,0 +1,38 @@
+"""The six panels of the paper's experiments.
+
+Its random instances cannot be recovered, so ours are the first three seeds of its recipe, unpicked.
+"""
+
+from matplotlib.figure import Figure
+
+import jaxrb
+from experiments.common import instance, save, start, sweep_rows
+
+POLICIES = ["two-set", "lp-index", "whittle", "id", "ftva"]
+CONVEYOR_ARMS = [100, 200, 300, 400, 600, 800, 1000]
+# Each instance's N, and the panels drawn from them.
+PANELS = {
+    "conveyor-8": (CONVEYOR_ARMS, ["total"]),
+    "conveyor-12": ([*CONVEYOR_ARMS, 1500, 2000, 3000], ["total"]),
+    "random-8-0": ([100, 250, 500, 1000, 1500, 2000, 3000, 4000, 5000], ["total", "log"]),
+    "random-8-1": ([50, 100, 200, 300, 400, 600, 800, 1000], ["total"]),
+    "random-8-2": ([1000, 5000, 10_000, 20_000, 40_000, 70_000, 100_000, 130_000], ["total"]),
+}
+
+
+def main() -> None:
+    flags = start(__doc__)
+    options = {"rtol": 0.2, "max_seconds": 0.3} if flags.quick else {"max_seconds": 15}
+    for name, (arms, kinds) in PANELS.items():
+        sweep = jaxrb.sweep(
+            instance(name), POLICIES, arms[:2] if flags.quick else arms, progress=True, **options
+        )
+        print(*sweep.warnings, sep="\n")
+        for kind in kinds:
+            figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+            sweep.plot(kind, ax=figure.subplots())
+            save(figure, flags.out / f"{name}-{kind}", sweep_rows(sweep))
+
+
+if __name__ == "__main__":
+    main()
