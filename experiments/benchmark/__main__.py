@@ -79,6 +79,14 @@ def steps(names: list[str], slice_seconds: float) -> None:
         ]
         for what, top, below, sense, target in TARGETS
     ]
+    rows.insert(
+        3,
+        [
+            "  the share of its steps that update its sets",
+            "",
+            *(f"{timing.slow_share(name, 4000):.1%}" for name in names),
+        ],
+    )
     if len(ALL_CORES) > 1:
         one, two = (
             in_process(set(ALL_CORES[:cores]), "speeds", names, 3 * slice_seconds) for cores in (1, 2)
@@ -108,6 +116,13 @@ def start_up(policies: list[str]) -> None:
             spent = fastest(*little.split())
             what = f"a second `jaxrb gap` of {policy} ({spent:.1f} s), in imports ({imports:.1f} s)"
             rows.append([what, "≤ 3", judged(spent / imports, "≤", 3)])
+    rows.append(
+        [
+            "ms for Controller.act, two-set, 1000 conveyor-8 arms",
+            "about 1",
+            f"{timing.controller_milliseconds():.2f}",
+        ]
+    )
     show("Start-up", ["what", "target", "measured"], rows)
 
 

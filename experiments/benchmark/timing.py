@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxrb
 from experiments.benchmark import baseline
+from experiments.common import instance
 from jaxrb.engine.devices import Fleet, cpu_options
 from jaxrb.engine.rollout import Rollout
 from jaxrb.policies.registry import build_policy
@@ -92,3 +93,16 @@ def step_times(runners: dict[str, Runner], slice_seconds: float, rounds: int = 5
         name: 1e9 * min(turn[name] for turn in spent_in) / steps[name] / runners[name].seeds
         for name in runners
     }
+
+
+def slow_share(name: str, arms: int) -> float:
+    """How often some arm is outside two-set's local set, so that the shortcut does not serve."""
+    sizes = jaxrb.trace(
+        spread_out(instance(name)), "two-set", arms, steps=1000, every=10, seeds=512
+    ).set_sizes
+    return float((sizes[20:, :, 0] < arms).mean())
+
+
+def controller_milliseconds() -> float:
+    controller, rng = jaxrb.Controller(instance("conveyor-8")), np.random.default_rng(0)
+    return 1000 * float(np.median([seconds(controller.act, rng.integers(8, size=1000)) for _ in range(500)]))

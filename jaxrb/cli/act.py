@@ -27,7 +27,7 @@ def act(
 ) -> None:
     """Choose this period's action for each real arm, and print them as CSV: 1 is pull."""
     from jaxrb.model.files import read_instance
-    from jaxrb.model.text import spreadsheet_safe
+    from jaxrb.model.text import printable, spreadsheet_safe
     from jaxrb.study.observations import read_arms
 
     # With a budget, α plays no part, so a file need not have one.
@@ -42,6 +42,8 @@ def act(
     if as_json:
         report({"arms": names, "actions": actions, "warnings": list(bandit.warnings)}, as_json)
         return
+    if sys.stdout.isatty():
+        names = [printable(name) for name in names]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
         [("arm", "action"), *zip(map(spreadsheet_safe, names), actions, strict=True)]

@@ -105,8 +105,12 @@ def start_whole(rule: ArmRule, shared: tuple[Span, Array], paths: Array) -> Chun
     memory = jax.tree.map(jnp.asarray, rule.init(states))
     # A memory that starts as 0 may go on as a float. The loop needs one type for it.
     later = jax.eval_shape(rule.act, span.params, memory, states, Key(paths[0], paths[0]))[0]
-    memory = jax.tree.map(lambda old, new: old.astype(jnp.promote_types(old.dtype, new.dtype)), memory, later)
+    memory = jax.tree.map(_widened, memory, later)
     return Chunk(paths, jax.vmap(lambda _: (memory, states))(paths))
+
+
+def _widened(old: Array, new: jax.ShapeDtypeStruct) -> Array:
+    return old if old.dtype == new.dtype else old.astype(jnp.promote_types(old.dtype, new.dtype))
 
 
 def advance_whole(rule: ArmRule, size: int, span: Span, chunk: Chunk) -> Advanced:

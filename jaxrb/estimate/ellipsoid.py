@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from scipy.linalg import null_space
 
@@ -97,6 +96,8 @@ def _slopes(
 def _descend(
     model: LocalModel, horizon: int, basis: Array, level: Array, starts: Array
 ) -> tuple[Array, Array]:
+    import optax  # slow to import, and most runs never search
+
     # A short memory of gradient sizes, since they fall by orders of magnitude on the way down.
     optimiser = optax.adam(optax.cosine_decay_schedule(0.15, _DESCENT_STEPS), b1=0.8, b2=0.95)
 

@@ -57,10 +57,10 @@ def find_exits(policy: object, problem: Problem, seed: int) -> Exits:
         raise NoExponent("The exponent is known only for two-set and the priority policies.")
     if lp.dynamics.obstacle:
         raise NoExponent(f"The gap does not fall exponentially here: {lp.dynamics.obstacle}.")
-    if order is not None:
-        _require_local_control(problem, order)
     if memory_steps(lp) > _LONGEST_MEMORY:
         raise NoExponent(f"Mixing is too slow to compute it: deviations last over {_LONGEST_MEMORY} steps.")
+    if order is not None:
+        _require_local_control(problem, order)
     exits = None
     if np.count_nonzero(lp.dynamics.stationary) > 1:
         with jax.enable_x64(True):
@@ -111,7 +111,7 @@ def _require_local_control(problem: Problem, order: Ints) -> None:
         )
     if origin := other_attractor(problem, order):
         raise NoExponent(
-            f"The mean-field dynamics have another attractor: from {origin}, arms never reach the optimum."
+            f"The mean-field dynamics have another attractor: from {origin}, arms do not reach the optimum."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from jaxrb.engine.devices import Fleet, leaders
 from jaxrb.estimate.average import Averager
 from jaxrb.estimate.exits import NoExponent, can_have_exponent, find_exits
-from jaxrb.estimate.rare import RareSampler
+from jaxrb.estimate.rare import RareSampler, could_resolve
 from jaxrb.estimate.result import Gap, Interrupted, describe
 from jaxrb.estimate.window import LOSSLESS
 from jaxrb.estimate.work import Clock, Work, start_clock
@@ -89,7 +89,8 @@ class _Simulation:
                 ) from None
         self.current = averager = Averager(self._problem, self._built, self._work, self._fleet)
         notes: list[str] = []
-        if self._work.method == "auto" and can_have_exponent(self._policy, self._problem):
+        may_switch = self._work.method == "auto" and can_have_exponent(self._policy, self._problem)
+        if may_switch and could_resolve(self._problem, self._work):
             averager.run(self._clock, pause=lambda: self._work.steps is None and self._is_hopeless(averager))
             if not self._result().resolved:
                 try:
@@ -140,7 +141,7 @@ class _Simulation:
             origin = other_attractor(self._problem, order)
             if origin:
                 notes.append(
-                    f"This policy can get stuck: from {origin}, many arms never reach the LP's optimum. "
+                    f"This policy can get stuck: from {origin}, many arms do not reach the LP's optimum. "
                     "So the gap depends on the start, and may change over far longer times than this run."
                 )
         return notes

@@ -14,7 +14,7 @@ from jaxrb.engine.devices import Fleet
 from jaxrb.engine.excursions import Tilting, sample_excursions
 from jaxrb.engine.plan import draws_at_once
 from jaxrb.engine.rollout import Rollout
-from jaxrb.estimate.cumulant import tilts_backward
+from jaxrb.estimate.cumulant import memory_steps, tilts_backward
 from jaxrb.estimate.exits import Exits, mixture
 from jaxrb.estimate.result import Gap, describe
 from jaxrb.estimate.window import mean_and_error, per_step
@@ -26,6 +26,7 @@ from jaxrb.sampling.chains import build_chains
 from jaxrb.theory.problem import Problem
 
 _ENOUGH_SAMPLES = 100
+_ENOUGH_BRANCHES = 512
 _ENOUGH_SEEDS = 16
 _SMALLEST_FLOAT = 1e-300
 
@@ -34,7 +35,7 @@ class RareSampler:
     def __init__(self, problem: Problem, policy: Policy, exits: Exits, work: Work, fleet: Fleet) -> None:
         self._problem, self._name, self._work = problem, policy.name, work
         horizon = exits.horizon
-        self._spacing = 4 * horizon + 32
+        self._spacing = _spacing(horizon)
         self._burn_in = 20 * horizon + 200 if work.burn_in is None else work.burn_in
         self._tilting = _tilting(problem, exits, work.seed)
         self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, problem.lp.dynamics.stationary)
@@ -98,8 +99,8 @@ class RareSampler:
             return unresolved, [
                 "Some excursions did not end, so losses are not rare here: use method average."
             ]
-        if effective < _ENOUGH_SAMPLES or seeds < _ENOUGH_SEEDS:
-            needed = f"{_ENOUGH_SAMPLES}, from {_ENOUGH_SEEDS} seeds or more"
+        if effective < _ENOUGH_SAMPLES or not _enough(seeds, self._branches):
+            needed = f"{_ENOUGH_SAMPLES}, from {_ENOUGH_BRANCHES} branches of {_ENOUGH_SEEDS} seeds or more"
             return unresolved, [
                 f"The effective sample size of method rare is {effective:.0f}, and it needs {needed}."
             ]
@@ -120,6 +121,22 @@ class RareSampler:
             else ["The gap is too small for a float and shows as 0: read log10_gap and relative_se."]
         )
         return fields | {"resolved": True, "effective_samples": effective}, notes
+
+
+def could_resolve(problem: Problem, work: Work) -> bool:
+    """False if the work is fixed at too little, which is known before anything is searched or compiled."""
+    if work.seeds is None or work.steps is None:
+        return work.seeds is None or work.seeds >= _ENOUGH_SEEDS
+    return _enough(work.seeds, max(work.steps // _spacing(memory_steps(problem.lp)), 1))
+
+
+def _enough(seeds: int, branches_a_seed: int) -> bool:
+    return seeds >= _ENOUGH_SEEDS and seeds * branches_a_seed >= _ENOUGH_BRANCHES
+
+
+def _spacing(horizon: int) -> int:
+    """Plain steps between two branches of a seed."""
+    return 4 * horizon + 32
 
 
 def _tilting(problem: Problem, exits: Exits, seed: int) -> Tilting:

@@ -76,7 +76,7 @@ def parse_json(text: str) -> dict[str, Any]:
 
 
 def require_format(version: object, newest: int) -> None:
-    if type(version) is not int or version < 1:
+    if not isinstance(version, int | float) or not version >= 1:
         raise InputError(f"format_version is {version!r:.60}, not a whole number from 1")
     if version > newest:
         raise InputError(f"format_version is {version}, and this jaxrb reads up to {newest}: upgrade jaxrb")

@@ -81,7 +81,9 @@ def read_number(cell: str, mark: str | None, place: str) -> float:
 
 
 def _bare(cell: str) -> str:
-    return _SPACED_THOUSANDS.sub("", cell.replace("−", "-"))
+    """The cell without spaces between thousands, and with a plain minus for an accountant's (3) or 3-."""
+    cell = _SPACED_THOUSANDS.sub("", cell.replace("−", "-"))
+    return re.sub(r"^(?:\(([0-9.,]+)\)|([0-9.,]+)-)$", r"-\1\2", cell)
 
 
 def _heading(cell: str) -> str:

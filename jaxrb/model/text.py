@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Whole words of high bytes are another alphabet, and the other two patterns are pieces of UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80")
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 
@@ -34,15 +36,23 @@ def decode(data: bytes) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive, not text: save the sheet as CSV")
     encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        encodings = ["utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
+    even_nuls, odd_nuls = data[:200:2].count(0), data[1:200:2].count(0)
+    if not encodings and 4 * (even_nuls + odd_nuls) >= len(data[:200]) > 0:
+        encodings = ["utf-16-be" if even_nuls > odd_nuls else "utf-16-le"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").rstrip("\x1a")
+        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
+            line = data.count(b"\n", 0, odd.start()) + 1
+            raise InputError(
+                f"line {line}: the file mixes encodings or uses another code page: save it as UTF-8"
+            )
+        if "\0" in text:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(f"line {line} holds a NUL character, so this is not text")
+        return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252: save it as UTF-8")
 
 

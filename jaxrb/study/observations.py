@@ -51,7 +51,10 @@ def state_numbers(bandit: Bandit, states: Any, place: Place = "states[{}]".forma
 
         def number(state: object) -> int:
             if isinstance(state, str):
-                return lookup.get(state, lookup.get(canonical(state), lookup.get(state_label(state), -1)))
+                if state not in lookup:
+                    spellings = canonical(state), state_label(state), canonical(state).casefold()
+                    lookup[state] = next((lookup[text] for text in spellings if text in lookup), -1)
+                return lookup[state]
             return int(state) if isinstance(state, int | float | np.number) and state in range(size) else -1
 
         numbers = np.array([number(state) for state in items.tolist()], np.int64)
@@ -78,4 +81,7 @@ def _label_numbers(bandit: Bandit) -> dict[str, int]:
     # With labels such as 1, 2, 3, a stray 0 must not pass for the first state.
     if all(re.fullmatch("-?[0-9]+", label) for label in labels):
         return labels
-    return {str(number): number for number in range(len(bandit.states))} | labels
+    folded = {label.casefold(): number for label, number in labels.items()}
+    numbers = {str(number): number for number in range(len(bandit.states))}
+    # Case is ignored, unless it is all that tells two labels apart.
+    return numbers | (folded if len(folded) == len(labels) else {}) | labels

@@ -11,6 +11,8 @@ from jaxrb.theory.relaxation import Relaxation
 
 _RANDOM_STARTS = 1000
 _ARRIVED = 1e-6
+_AT_REST = 1e-13
+_LOOK_EVERY = 24  # a multiple of the usual cycles
 _MOST_STEPS = 50_000
 
 
@@ -29,14 +31,18 @@ def _search(bandit: Bandit, lp: Relaxation, ranking: tuple[int, ...]) -> str | N
     origin, shares = np.arange(len(shares)), shares[:, order]
     P, mu = kernel(bandit)[:, order][:, :, order], lp.dynamics.stationary[order]
     steps = min(int(100 * lp.dynamics.relaxation_time) + 2000, _MOST_STEPS)
+    earlier = np.full(size, np.inf)
     for step in range(steps):
         pulls = np.clip(lp.alpha - (shares.cumsum(1) - shares), 0, shares)
         shares = (shares - pulls) @ P[0] + pulls @ P[1]
-        if step % 20 == 0:
+        if step % _LOOK_EVERY == 0:
             away = np.abs(shares - mu).sum(1) > _ARRIVED
             if not away.any():
                 return None
             origin, shares = origin[away], shares[away]
+            if np.abs(shares[0] - earlier).sum() < _AT_REST:
+                break
+            earlier = shares[0]
     if origin[0] == 0:
         return "the instance's start"
     return f"all arms in state {bandit.states[origin[0] - 1]!r}" if origin[0] <= size else "a random start"

@@ -103,7 +103,7 @@ def act(tmp_path, content, memory="memory"):
         TODAY,
         TODAY.replace(",", "\t").encode("utf-16"),
         "Today\r\n\r\n" + TODAY.replace(",", ";").replace("arm;state", "Arm; STATE").replace("\n", "\r\n"),
-        TODAY.replace("new", "0").replace("worn", "2.0"),
+        TODAY.replace("new", "0").replace("worn", "2.0").replace("broken", "Broken"),
     ],
     ids=range(4),
 )

@@ -46,10 +46,11 @@ def test_csv_gives_the_written_model(tmp_path):
         re.sub(r"(\d)\.(\d\d)", lambda match: f"{int(match[1] + match[2])}%", CLEAN),
         CLEAN.replace("rest", "Passive").replace("pull", "1.0"),
         CLEAN.replace("-3", "−3"),
+        CLEAN.replace("-3", "(3)"),
         CLEAN.replace(",usé,", ",use\u0301,"),
         "\n".join(f"note,{line}" for line in CLEAN.splitlines()),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_csv_as_people_save_it_gives_the_same_model(tmp_path, content):
     assert load_text(tmp_path, content).to_dict() == load_text(tmp_path, CLEAN).to_dict()
@@ -78,6 +79,16 @@ def test_csv_as_people_save_it_gives_the_same_model(tmp_path, content):
 def test_bad_csv_names_the_file_the_place_and_the_cause(tmp_path, old, new, cause):
     with pytest.raises(jaxrb.InputError, match=f"m.csv: .*{cause}"):
         load_text(tmp_path, CLEAN.replace(old, new, 1))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [CLEAN.replace("usé", "изношен").encode("cp1251"), CLEAN.encode() + b"\xff"],
+    ids=["cp1251", "mixed"],
+)
+def test_other_encodings_are_refused_not_misread(tmp_path, content):
+    with pytest.raises(jaxrb.InputError, match=r"line 6: .* save it as UTF-8"):
+        load_text(tmp_path, content)
 
 
 def test_thousands_follow_the_files_decimal_mark_or_are_refused(tmp_path):

@@ -32,11 +32,11 @@ class LowArmsFirst:
         self.spoil = spoil
 
     def init(self, states):
-        return {"age": 0}
+        return {"age": 0, "key": jax.random.key(0)}
 
     def act(self, memory, states, budget, key):
         rank = jnp.argsort(jnp.argsort(states + jax.random.uniform(key, states.shape)))
-        return {"age": memory["age"] + 0.5}, self.spoil(rank < budget)
+        return {"age": memory["age"] + 0.5, "key": key}, self.spoil(rank < budget)
 
 
 @pytest.mark.parametrize(
