@@ -21,12 +21,12 @@ _BRANCH_DRAWS = 2
 class Tilting(NamedTuple):
     """A mixture of J tilted kernels over H moves.
 
-    `theta` [H, J, S] tilts the targets of each move, and `normaliser` [H, J, 2·S] is its g(s, a).
+    `tilts` [H, 3·S, J] holds each move's θ(s'), then its −g(s, a). Times the move's arrivals and then
+    its arms in each (action, state), it gives the log of the likelihood ratio.
     `untabled` are the true chains without tables, `cost` is [2·S], and `longest` cuts an excursion.
     """
 
-    theta: Staged
-    normaliser: Staged
+    tilts: Staged
     log_weight: Staged
     P: Staged
     untabled: Chains
@@ -47,13 +47,13 @@ class _Path(NamedTuple):
     was_outside: Array
     alive: Array
     loss: Array
-    log_ratios: Array
+    moves: Array
 
 
 def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting], chunk: Chunk) -> Excursions:
     """Branch off each seed's state: H tilted moves, then the excursion, if one begins just then."""
     span, tilting = shared
-    horizon, seeds = len(tilting.theta), len(chunk.paths)
+    horizon, (_, size, seeds) = len(tilting.tilts), chunk.state.shape
     branch = step_keys(span.seed, chunk.paths, span.begin, _BRANCH_DRAWS)
     marks = jnp.cumsum(jnp.exp(tilting.log_weight))
     component = jnp.searchsorted(marks, branch.uniform(0) * marks[-1])
@@ -70,23 +70,17 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
             outside | (path.time < horizon)
         )
 
-        def tilted() -> tuple[Array, Array]:
-            theta = tilting.theta[path.time]
-            chains = reweighted(tilting.untabled, tilting.P, jnp.exp(theta[component].T))
-            groups = move(chains, rows, key, lanes)
-            arrived = total(groups, 0).astype(jnp.float64)
-            return groups, path.log_ratios + theta @ arrived - tilting.normaliser[path.time] @ used
+        def tilted() -> Array:
+            weight = jnp.exp(tilting.tilts[path.time, :size][:, component])
+            return move(reweighted(tilting.untabled, tilting.P, weight), rows, key, lanes)
 
-        def plain() -> tuple[Array, Array]:
-            return move(span.world, jnp.where(alive, rows, 0), key, lanes), path.log_ratios
-
-        groups, log_ratios = lax.cond(path.time < horizon, tilted, plain)
+        groups = lax.cond(path.time < horizon, tilted, lambda: move(span.world, rows * alive, key, lanes))
+        moves = path.moves.at[path.time].set(jnp.concatenate([total(groups, 0), used]), mode="drop")
         counted = jnp.where(alive & (path.time >= horizon), loss, 0)
-        return _Path(path.time + 1, groups, outside, alive, path.loss + counted, log_ratios)
+        return _Path(path.time + 1, groups, outside, alive, path.loss + counted, moves)
 
-    log_ratios = jnp.broadcast_to(tilting.log_weight[:, None], (len(marks), seeds))
-    start = _Path(
-        jnp.int32(0), chunk.state, jnp.zeros(seeds, bool), jnp.ones(seeds, bool), jnp.zeros(seeds), log_ratios
-    )
+    nobody, moves = jnp.zeros(seeds, bool), jnp.zeros((horizon, 3 * size, seeds))
+    start = _Path(jnp.int32(0), chunk.state, nobody, ~nobody, jnp.zeros(seeds), moves)
     end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
-    return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(end.log_ratios, 0), end.alive)
+    log_ratios = jnp.einsum("hfj,hfk->jk", tilting.tilts, end.moves) + tilting.log_weight[:, None]
+    return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(log_ratios, 0), end.alive)

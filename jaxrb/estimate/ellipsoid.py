@@ -17,9 +17,10 @@ from jaxrb.model.distributions import Floats
 
 _STARTS = 96
 _DESCENT_STEPS = 250
-_WALK_STEPS = 60
-# Directions are drawn ∝ exp(−0.7·N·rate): wider than the exits themselves, so that none is missed.
-TEMPERING = 0.7
+# The directions of a mixture and the steps of their walk. Both cost in proportion to the horizon.
+_SHORT_HORIZON, _SHORT_CROWD, _LONG_CROWD = 16, (4096, 120), (512, 60)
+# Directions are drawn ∝ exp(−0.6·N·rate): wider than the exits themselves, so that none is missed.
+TEMPERING = 0.6
 
 
 class Directions(NamedTuple):
@@ -53,16 +54,17 @@ def scatter(
     level: float,
     minima: Directions,
     arms: int,
-    count: int,
     seed: int,
 ) -> Directions:
-    """`count` directions from about exp(−0.7·N·rate), by a Langevin walk from the minima."""
+    """Directions from about exp(−0.6·N·rate), by a Langevin walk from the minima."""
     rng = np.random.default_rng([seed, 1])
+    count, steps = _SHORT_CROWD if horizon <= _SHORT_HORIZON else _LONG_CROWD
+    count = min(count, 16 * 4 ** basis.shape[1])  # a sphere of few dimensions is soon covered
     # Minima that many starts found must not crowd out those that few did.
     copies = (minima.unit @ minima.unit.T > 0.99).sum(1)
     weight = np.exp(-TEMPERING * arms * (minima.rate - minima.rate.min())) / copies
     chosen = rng.choice(len(weight), count, p=weight / weight.sum())
-    noise = rng.standard_normal((_WALK_STEPS, count, basis.shape[1]))
+    noise = rng.standard_normal((steps, count, basis.shape[1]))
     # The rate's curvature on the sphere is at most about twice the rate.
     stride = min(0.25 / (TEMPERING * arms * minima.rate.min()), 0.05)
     walked = _walk(

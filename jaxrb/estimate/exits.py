@@ -81,11 +81,11 @@ def mixture(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
             rate, tilt = map(np.asarray, aim(exits.model, exits.horizon, w, level, first_tilt(w)))
             log_weight = -ellipsoid.TEMPERING * arms * rate
         else:
-            count, boundary = 1024 if exits.horizon <= 32 else 512, region.eta - region.margin / arms
+            boundary = region.eta - region.margin / arms
             if boundary <= 0:
                 raise NotApplicable(f"method rare needs more than {region.margin / region.eta:.0f} arms here")
             crowd = ellipsoid.scatter(
-                exits.model, exits.horizon, exits.basis, boundary, exits.minima, arms, count, seed
+                exits.model, exits.horizon, exits.basis, boundary, exits.minima, arms, seed
             )
             w, tilt, log_weight = (
                 crowd.unit @ exits.basis.T,

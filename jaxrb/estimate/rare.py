@@ -141,12 +141,15 @@ def _spacing(horizon: int) -> int:
 
 def _tilting(problem: Problem, exits: Exits, seed: int) -> Tilting:
     P, horizon = kernel(problem.bandit), exits.horizon
-    require_memory(1024 * horizon * problem.size * 8 * 8, "this instance mixes too slowly for method rare")
     final, log_weight = mixture(exits, problem, seed)
+    require_memory(
+        128 * len(final) * horizon * problem.size, "this instance mixes too slowly for method rare"
+    )
     with jax.enable_x64(True):
         backward = jax.jit(jax.vmap(partial(tilts_backward, exits.model, horizon), out_axes=(0, 1)))(final)[1]
     theta = np.zeros((horizon, len(final), problem.size))
     theta[..., problem.lp.dynamics.stationary > 0] = np.asarray(backward)[::-1]
     normaliser = np.log(np.exp(theta) @ P.reshape(-1, problem.size).T)
     untabled, longest = build_chains(P, None, problem.arms), np.int32(100 * horizon + 5000)
-    return Tilting(theta, normaliser, log_weight, P, untabled, problem.lp.cost.ravel(), longest)
+    tilts = np.concatenate([theta, -normaliser], 2).swapaxes(1, 2)
+    return Tilting(tilts, log_weight, P, untabled, problem.lp.cost.ravel(), longest)
