@@ -26,6 +26,8 @@ from jaxrb.sampling.chains import build_chains
 from jaxrb.theory.problem import Problem
 
 _ENOUGH_SAMPLES = 100
+# The weights are skewed, so a run that stopped at its first small error bar would trust a lucky one.
+_AMPLE_SAMPLES = 500
 _ENOUGH_BRANCHES = 512
 _ENOUGH_SEEDS = 16
 _SMALLEST_FLOAT = 1e-300
@@ -89,7 +91,8 @@ class RareSampler:
 
     def _is_precise(self) -> bool:
         fields, _ = self._estimate()
-        return fields["resolved"] and fields["relative_se"] <= self._work.rtol
+        ample = fields["resolved"] and fields["effective_samples"] >= _AMPLE_SAMPLES
+        return ample and fields["relative_se"] <= self._work.rtol
 
     def _estimate(self) -> tuple[dict[str, Any], list[str]]:
         seeds, log_total = len(self._log_sums), float(np.logaddexp.reduce(self._log_sums))
