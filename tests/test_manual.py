@@ -13,7 +13,9 @@ EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
 LAYERS = ["model", "theory", "sampling", "policies", "engine", "estimate", "study", "cli"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     for folder in (tmp_path / "docs", tmp_path):
         shutil.copytree(ROOT / "docs", folder, dirs_exist_ok=True)
@@ -39,6 +41,10 @@ def test_links_lead_somewhere():
 def test_a_folder_imports_only_from_those_above_it():
     for depth, layer in enumerate(LAYERS):
         for path in (ROOT / "jaxrb" / layer).glob("*.py"):
-            modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+            modules = [
+                node.module
+                for node in ast.walk(ast.parse(path.read_text()))
+                if isinstance(node, ast.ImportFrom)
+            ]
             used = {module.split(".")[1] for module in modules if module.startswith("jaxrb.")}
             assert used <= set(LAYERS[: depth + 1]), path

@@ -1,6 +1,7 @@
 """JAX settings for the command line. The library itself never changes any."""
 
 import os
+import sys
 from pathlib import Path
 
 from jaxrb.model.errors import InputError
@@ -34,6 +35,9 @@ def join_hosts(
     if processes is not None and process_id is not None and not 0 <= process_id < processes:
         raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}")
     if distributed or any(given):
+        # The CPU collectives log to standard output, which must hold the result alone.
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)
+        os.dup2(2, 1)
         try:
             # Listen where the user said, not on every interface.
             jax.distributed.initialize(

@@ -9,7 +9,7 @@ from jaxrb.estimate.exits import NoExponent, find_exits
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.work import Work
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import positive_number
+from jaxrb.model.errors import NotApplicable, positive_number
 from jaxrb.model.limits import MAX_COUNT_ARMS, MAX_TRACKED_ARMS
 from jaxrb.model.record import Record
 from jaxrb.policies.registry import PolicyLike, most_arms, name_of, resolve
@@ -70,7 +70,7 @@ def arms_needed(
     try:
         search = _Search(bandit, policy, within, work, progress)
         point, (low, arms, high) = search.run()
-    except _NoAnswer as reason:
+    except (_NoAnswer, NotApplicable) as reason:
         return ArmsNeeded(policy=name, within=within, reason=str(reason), warnings=warnings)
     extrapolated = arms > 2 * point.arms
     if extrapolated:

@@ -67,7 +67,7 @@ def measure(problem: Problem, policy: PolicyLike, work: Work, progress: bool) ->
         try:
             return simulation.run()
         except KeyboardInterrupt:
-            so_far = simulation.current and simulation.current.result()
+            so_far = simulation.so_far()
             if not so_far:
                 raise
             raise Interrupted(_noting(so_far, "Interrupted: this is what was measured so far.")) from None
@@ -77,7 +77,7 @@ class _Simulation:
     def __init__(self, problem: Problem, policy: PolicyLike, work: Work, clock: Clock) -> None:
         self._problem, self._policy, self._work, self._clock = problem, policy, work, clock
         self._built, self._fleet = build_policy(policy, problem), Fleet(work.devices)
-        self.current: Averager | RareSampler | None = None
+        self._runs: list[Averager | RareSampler] = []
 
     def run(self) -> Gap:
         if self._work.method == "rare":
@@ -87,7 +87,8 @@ class _Simulation:
                 raise NotApplicable(
                     f"method rare does not apply, as there is no exponent. {reason}"
                 ) from None
-        self.current = averager = Averager(self._problem, self._built, self._work, self._fleet)
+        averager = Averager(self._problem, self._built, self._work, self._fleet)
+        self._runs.append(averager)
         notes: list[str] = []
         may_switch = self._work.method == "auto" and can_have_exponent(self._policy, self._problem)
         if may_switch and could_resolve(self._problem, self._work):
@@ -100,13 +101,17 @@ class _Simulation:
                     notes = rare.warnings[-1:]
                 except NotApplicable as reason:
                     notes = [f"Method rare does not apply. {reason}"]
-                self.current = averager
+                self._runs.append(averager)
         averager.run(self._clock)
         result = self._result()
         return _noting(result, *([] if result.resolved else notes), *self._shortfalls(result))
 
+    def so_far(self) -> Gap | None:
+        """The result of the latest method that has measured anything."""
+        return next(filter(None, (run.result() for run in reversed(self._runs))), None)
+
     def _result(self) -> Gap:
-        result = self.current and self.current.result()
+        result = self.so_far()
         assert result
         return result
 
@@ -125,7 +130,8 @@ class _Simulation:
         exits = find_exits(self._policy, self._problem, self._work.seed)
         if self._problem.arms * exits.exponent < least_rate:
             raise NotApplicable("Losses are not rare with so few arms.")
-        self.current = sampler = RareSampler(self._problem, self._built, exits, self._work, self._fleet)
+        sampler = RareSampler(self._problem, self._built, exits, self._work, self._fleet)
+        self._runs.append(sampler)
         sampler.run(self._clock)
         result = self._result()
         return _noting(result, *self._shortfalls(result)) if result.resolved else result
@@ -134,7 +140,7 @@ class _Simulation:
         notes, work = [], self._work
         if work.steps is None and result.resolved and (result.relative_se or 0) > work.rtol:
             notes.append(
-                f"Time ran out at a standard error of {result.relative_se:.1%}, short of {work.rtol:.1%}."
+                f"Time ran out at a relative error of {result.relative_se:.2g}, short of rtol {work.rtol:g}."
             )
         order = order_of(self._policy, self._problem)
         if order is not None and result.method == "average" and not self._problem.lp.dynamics.obstacle:

@@ -1,7 +1,7 @@
 """From what the user names or passes to a policy for one problem."""
 
 from jaxrb.model.bandit import Bandit, require_bandit
-from jaxrb.model.errors import InputError, NotApplicable
+from jaxrb.model.errors import NotApplicable
 from jaxrb.model.limits import MAX_COUNT_ARMS, MAX_TRACKED_ARMS
 from jaxrb.policies.custom import ArmPolicy, CountPolicy, custom_name, custom_policy
 from jaxrb.policies.ftva import ftva
@@ -48,6 +48,8 @@ def build_policy(policy: PolicyLike, problem: Problem) -> Policy:
     if not isinstance(policy, str):
         return custom_policy(policy, problem)
     if policy == "optimal":
-        raise InputError("the policy optimal cannot be run: only its gap can be solved for, by method exact")
+        raise NotApplicable(
+            "the policy optimal cannot be run: only its gap can be solved for, by method exact"
+        )
     order = order_of(policy, problem)
     return (_ON_COUNTS | _ON_ARMS)[policy](problem) if order is None else priority(policy, problem, order)

@@ -73,7 +73,7 @@ def test_work_past_the_limits_is_refused(policy, arms, seeds, cause):
 
 
 def test_one_device_two_devices_and_two_hosts_give_the_same_rows(tmp_path):
-    sweep = "sweep random-3-1 --policies two-set,id --arms 60,100 --method average"
+    sweep = "sweep random-3-1 --policies two-set,id --arms 60,100 --method average --json"
     sweep += " --seeds 200 --steps 50 --burn-in 30"
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -83,7 +83,8 @@ def test_one_device_two_devices_and_two_hosts_give_the_same_rows(tmp_path):
     runs = [
         launch(f"{sweep} {join} --process-id {host}", "--out", tmp_path / f"host-{host}") for host in (0, 1)
     ]
-    assert [finish(run).code for run in runs] == [0, 0]
+    first, second = map(finish, runs)
+    assert (len(first.json["rows"]), second.code, second.out) == (4, 0, "")
     tables = {(tmp_path / name / "results.csv").read_text() for name in ("devices-1", "devices-2", "host-0")}
     assert [table.count(",true,") for table in tables] == [4]
     assert not (tmp_path / "host-1").exists()
