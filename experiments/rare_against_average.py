@@ -34,7 +34,7 @@ def main() -> None:
     rows = []
     for name in names:
         for policy in ("two-set", "lp-index"):
-            row = compare(instance(name), policy, rtol=0.1 if flags.quick else 0.025, max_seconds=30)
+            row = compare(instance(name), policy, rtol=0.1 if flags.quick else 0.025, max_seconds=150)
             print(row or f"{name}, {policy}: no exponent to test", flush=True)
             rows += [row] if row else []
     save_table(flags.out / "rare_against_average", rows)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.result import Gap, describe
-from jaxrb.estimate.window import SETTLING_TIMES, Totals, Window
+from jaxrb.estimate.window import Totals, Window
 from jaxrb.estimate.work import Clock, Work
 from jaxrb.model.limits import MAX_STEPS
 from jaxrb.policies.rules import Policy
@@ -78,17 +78,14 @@ class Averager:
         now, work = self._rollout.time, self._work
         self._snapshots[now] = self._rollout.totals
         if self._burn_in is None:
-            least = max(_FEWEST_STEPS / 2, SETTLING_TIMES * self._problem.lp.dynamics.relaxation_time)
-            if (
-                now >= least
-                and not self._window(self._nearest(now / 2, -1, now), now, self._snapshots[now]).drifting
-            ):
+            recent = self._window(self._nearest(now / 2, -1, now), now, self._snapshots[now])
+            if now >= _FEWEST_STEPS / 2 and not (recent.drifting or recent.too_short):
                 self._burn_in = now
         elif work.steps is not None:
             self.finished = now == self._burn_in + work.steps
         elif now >= self._burn_in + _FEWEST_STEPS:
             window = self._window(self._burn_in, now, self._snapshots[now])
-            if window.drifting and work.burn_in is None:
+            if (window.drifting or window.too_short) and work.burn_in is None:
                 self._burn_in = None
             else:
                 self.finished = self._is_precise(window) or now >= MAX_STEPS

@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 
 from jaxrb.model.bandit import rewards
 from jaxrb.model.distributions import Floats
+from jaxrb.theory.dynamics import BELOW_ONE, decay_time
 from jaxrb.theory.problem import Problem
 
 Totals = NDArray[np.int64]
@@ -23,7 +24,7 @@ _FALSE_ALARM = 1e-4
 _ENOUGH_SEEDS = 25
 _ENOUGH_LOSSES = 50
 _ROUGH_BELOW = 16
-SETTLING_TIMES = 5
+_SETTLING_TIMES = 5
 
 
 def mean_and_error(values: Floats) -> tuple[float, float | None]:
@@ -85,9 +86,19 @@ class Window:
         cycle = (first + second).mean(0) / self.steps
         return _differs(second - first, cycle)
 
+    @cached_property
+    def own_moduli(self) -> Floats:
+        """Of one arm's chain under the actions that this policy was seen to take."""
+        return self.problem.lp.dynamics.moduli_under(self.totals.sum(0).astype(float))
+
+    @cached_property
+    def relaxation_time(self) -> float:
+        """A policy can hold arms in a state that leaks too slowly for any drift to show."""
+        return max(self.problem.lp.dynamics.relaxation_time, decay_time(self.own_moduli))
+
     @property
     def too_short(self) -> bool:
-        return self.burn_in + self.steps < SETTLING_TIMES * self.problem.lp.dynamics.relaxation_time
+        return self.burn_in + self.steps < _SETTLING_TIMES * self.relaxation_time
 
     def judge(self) -> tuple[dict[str, Any], list[str]]:
         """The fields of a `Gap`, and its warnings."""
@@ -100,9 +111,10 @@ class Window:
         if self.problem.is_lossless():
             return fields | {"resolved": True, "gap": 0.0, "gap_se": 0.0}, [LOSSLESS]
         if self.scarce:
+            limited = not doubts and self.own_moduli.max() < BELOW_ONE
             seen = f"The losses come from about {self.effective_seeds:.0f} of {seeds} paths"
             note = f"{seen if self.losses.any() else 'No path lost anything'}: too few events to give a gap."
-            return fields | {"resolved": False, "gap_upper": None if doubts else self._upper_limit()}, [
+            return fields | {"resolved": False, "gap_upper": self._upper_limit() if limited else None}, [
                 note,
                 *doubts,
             ]
@@ -117,7 +129,12 @@ class Window:
             notes.append(
                 f"The two estimators disagree: plain rewards put the gap at {lp.bound - reward:.4g}."
             )
-        if self._paths_stay_apart():
+        if self.own_moduli.max() >= BELOW_ONE:
+            notes.append(
+                "Under this policy arms cycle, or are trapped for 10⁹ steps or for ever, "
+                "so this is the gap from the instance's start."
+            )
+        elif self._paths_stay_apart():
             notes.append(
                 "Paths stay apart: those that lose most early also do so late. Mixing is slow for this run, "
                 "so this is the gap from the instance's start over this many steps."
@@ -133,7 +150,7 @@ class Window:
                 "The run has not settled: its means still drift. It needs more time or a longer burn-in."
             )
         if self.too_short:
-            settling = self.problem.lp.dynamics.relaxation_time
+            settling = self.relaxation_time
             doubts.append(
                 f"Mixing is too slow for this run: an arm needs some {settling:.2g} steps to settle."
             )
@@ -142,7 +159,7 @@ class Window:
         return doubts
 
     def _paths_stay_apart(self) -> bool:
-        if not self.early_steps or self.steps < 20 * self.problem.lp.dynamics.relaxation_time:
+        if not self.early_steps or self.steps < 20 * self.relaxation_time:
             return False
         first, second = (half[:, 0] - half[:, 0].mean() for half in self.halves)
         varies = np.ptp(self.losses) > 1e-9 * self.losses.mean()
@@ -154,7 +171,7 @@ class Window:
 
         Stretches as long as the burn-in count as independent trials.
         """
-        stretch = max(self.burn_in, SETTLING_TIMES * self.problem.lp.dynamics.relaxation_time)
+        stretch = max(self.burn_in, _SETTLING_TIMES * self.relaxation_time)
         trials = len(self.totals) * max(self.steps / stretch, 1)
         gap, error = mean_and_error(self.losses)
         return gap + 2 * (error or 0) + min(3 / trials, 1) * float(self.problem.lp.cost.max())

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from jaxrb.model.distributions import Floats
 
 # A modulus this close to 1 cannot be told from 1, nor simulated.
-_BELOW_ONE = 1 - 1e-9
+BELOW_ONE = 1 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +51,19 @@ class Dynamics:
 
     @cached_property
     def second_eigenvalue(self) -> float:
-        return min(radius(self.mixing), 1.0)
+        return min(float(moduli(self.mixing).max()), 1.0)
 
     @cached_property
     def spectral_radius(self) -> float | None:
-        return None if self.phi is None else radius(self.phi)
+        return None if self.phi is None else float(moduli(self.phi).max())
 
     @property
     def aperiodic_unichain(self) -> bool:
-        return self.second_eigenvalue < _BELOW_ONE
+        return self.second_eigenvalue < BELOW_ONE
 
     @property
     def locally_stable(self) -> bool | None:
-        return None if self.spectral_radius is None else self.spectral_radius < _BELOW_ONE
+        return None if self.spectral_radius is None else self.spectral_radius < BELOW_ONE
 
     @property
     def assumptions(self) -> tuple[bool, bool, bool]:
@@ -80,15 +80,32 @@ class Dynamics:
             return f"the optimum is not locally stable (Φ has spectral radius {self.spectral_radius:.4g})"
         return None
 
-    @property
+    @cached_property
     def relaxation_time(self) -> float:
         """Steps in which the slowest deviation that does die out shrinks by a factor of e."""
-        moduli = [*np.abs(np.linalg.eigvals(self.mixing)), self.spectral_radius or 0.0]
-        return 1 / (1 - max([modulus for modulus in moduli if modulus < _BELOW_ONE], default=0.0))
+        return decay_time(np.append(moduli(self.mixing), self.spectral_radius or 0.0))
+
+    def moduli_under(self, usage: Floats) -> Floats:
+        """The moduli of one arm's chain, but for its first 1, under the actions in `usage` [2, S].
+
+        States with no usage follow π, and count only if arms can get there from those with some.
+        """
+        seen = usage.sum(0)
+        chance = np.divide(usage[1], seen, out=self.pull_chance.copy(), where=seen > 0)
+        chain = self.P[0] + chance[:, None] * (self.P[1] - self.P[0])
+        reached = seen > 0
+        while ((wider := reached | (chain[reached] > 1 - BELOW_ONE).any(0)) != reached).any():
+            reached = wider
+        return moduli(chain[np.ix_(reached, reached)] - seen[reached] / seen.sum())
 
 
-def radius(matrix: Floats) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+def moduli(matrix: Floats) -> Floats:
+    return np.abs(np.linalg.eigvals(matrix))
+
+
+def decay_time(sizes: Floats) -> float:
+    """The relaxation time of the slowest of these eigenvalue moduli that is below 1."""
+    return 1 / (1 - float(sizes[sizes < BELOW_ONE].max(initial=0.0)))
 
 
 def contraction_weight(matrix: Floats) -> Floats:

@@ -83,6 +83,21 @@ def test_mixing_too_slow_for_the_run_is_unresolved():
     assert any("too slow" in note for note in result.warnings)
 
 
+def beside_a_trap(leak):
+    """One of three arms rests in a poor state, which it leaves only by `leak`. The LP's policy mixes fast."""
+    P0, P1 = [[1 - leak, leak, 0], [0, 1, 0], [0, 0, 1]], [[0, 1, 0]] * 3
+    bandit = jaxrb.Bandit(P0, P1, [0, 1, 0], [0, 1, 0], 1 / 3)
+    assert jaxrb.gap(bandit, "priority:2,1,0", 3, method="exact").gap_upper < 1e-100
+    return jaxrb.gap(bandit, "priority:2,1,0", 3, method="average", seeds=128, max_seconds=0.05)
+
+
+def test_a_leak_too_slow_to_show_as_drift_is_not_taken_for_the_long_run():
+    slow, endless = beside_a_trap(1e-7), beside_a_trap(1e-15)
+    assert not slow.resolved
+    assert any("too slow" in note for note in slow.warnings)
+    assert any("trapped" in note for note in endless.warnings)
+
+
 def test_losses_from_a_few_seeds_are_unresolved_however_large():
     totals = np.zeros((100, 2, 3), np.int64)
     totals[:3, 0, 0] = 10**6
