@@ -81,7 +81,7 @@ def _shortcut_steps(
         time, counts, tally, _ = state
         key = keys(time)
         served = fenced(time, lambda: over_seeds(shortcut.applies, span.params, counts))
-        pulls = over_seeds(shortcut.pulls, span.params, counts, key)
+        pulls = fenced(time, lambda: over_seeds(shortcut.pulls, span.params, counts, key))
         rows = jnp.where(served, jnp.concatenate([counts - pulls, pulls]), 0)
         after = move(span.world, rows[None], key, lanes)[0]
         return time + 1, jnp.where(served, after, counts), tally + rows, served
