@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 ALL_CORES = sorted(os.sched_getaffinity(0))
 ONE_CORE = {ALL_CORES[0]}
@@ -88,13 +89,24 @@ def steps(names: list[str], slice_seconds: float) -> None:
         ],
     )
     if len(ALL_CORES) > 1:
-        one, two = (
-            in_process(set(ALL_CORES[:cores]), "speeds", names, 3 * slice_seconds) for cores in (1, 2)
-        )
-        rows.append(
-            ["two cores against one", "≥ 1.7", *(judged(one[name] / two[name], "≥", 1.7) for name in names)]
-        )
+        rows += two_cores(names, 3 * slice_seconds)
     show("Targets", ["ratio", "target", *names], rows)
+
+
+def two_cores(names: list[str], slice_seconds: float) -> list[list[str]]:
+    """Virtual cores may share a real one. Two separate processes show what the machine has to give."""
+
+    def speeds(cores: set[int]) -> dict[str, float]:
+        return in_process(cores, "speeds", names, slice_seconds)
+
+    one, two = speeds(ONE_CORE), speeds(set(ALL_CORES[:2]))
+    with ThreadPoolExecutor() as pool:
+        apart = list(pool.map(speeds, [{core} for core in ALL_CORES[:2]]))
+    ceiling = [f"{sum(one[name] / alone[name] for alone in apart):.2f}" for name in names]
+    return [
+        ["two cores against one", "≥ 1.7", *(judged(one[name] / two[name], "≥", 1.7) for name in names)],
+        ["  two separate processes against one", "", *ceiling],
+    ]
 
 
 def start_up(policies: list[str]) -> None:
