@@ -25,8 +25,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(text, names)
             continue
-        for session in text.split("$ jaxrb ")[1:]:
-            command, *shown = session.splitlines()
+        for example in text.split("$ jaxrb ")[1:]:
+            command, *shown = example.splitlines()
             ran = cli(command)
             assert ran.code == 0, ran.err
             assert ran.out.splitlines()[: len(shown)] == shown
