@@ -19,8 +19,8 @@ _STARTS = 96
 _DESCENT_STEPS = 250
 # The directions of a mixture and the steps of their walk. Both cost in proportion to the horizon.
 _SHORT_HORIZON, _SHORT_CROWD, _LONG_CROWD = 16, (4096, 120), (512, 60)
-# Directions are drawn ∝ exp(−0.6·N·rate): wider than the exits themselves, so that none is missed.
-TEMPERING = 0.6
+# Directions are drawn ∝ exp(−0.7·N·rate): wider than the exits themselves, so that none is missed.
+TEMPERING = 0.7
 
 
 class Directions(NamedTuple):
@@ -56,7 +56,7 @@ def scatter(
     arms: int,
     seed: int,
 ) -> Directions:
-    """Directions from about exp(−0.6·N·rate), by a Langevin walk from the minima."""
+    """Directions from about exp(−0.7·N·rate), by a Langevin walk from the minima."""
     rng = np.random.default_rng([seed, 1])
     count, steps = _SHORT_CROWD if horizon <= _SHORT_HORIZON else _LONG_CROWD
     count = min(count, 16 * 4 ** basis.shape[1])  # a sphere of few dimensions is soon covered
