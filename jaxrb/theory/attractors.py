@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrb.model.bandit import Bandit, kernel
 from jaxrb.theory.count_space import Ints
+from jaxrb.theory.orders import pulls_in_order
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.relaxation import Relaxation
 
@@ -33,7 +34,7 @@ def _search(bandit: Bandit, lp: Relaxation, ranking: tuple[int, ...]) -> str | N
     steps = min(int(100 * lp.dynamics.relaxation_time) + 2000, _MOST_STEPS)
     earlier = np.full(size, np.inf)
     for step in range(steps):
-        pulls = np.clip(lp.alpha - (shares.cumsum(1) - shares), 0, shares)
+        pulls = pulls_in_order(shares, lp.alpha)
         shares = (shares - pulls) @ P[0] + pulls @ P[1]
         if step % _LOOK_EVERY == 0:
             away = np.abs(shares - mu).sum(1) > _ARRIVED

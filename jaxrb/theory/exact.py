@@ -18,6 +18,7 @@ from jaxrb.theory.count_space import (
     space_size,
 )
 from jaxrb.theory.markov import long_run_shares
+from jaxrb.theory.orders import pulls_in_order
 from jaxrb.theory.problem import Problem
 
 _MOST_VECTORS = 6000
@@ -44,7 +45,7 @@ def priority_gap(problem: Problem, order: Ints) -> Bracket:
     matrix = count_kernel(kernel(problem.bandit)[:, order][:, :, order], arms, problem.budget)
     shares = long_run_shares(matrix, int(rank(apportion(problem.bandit.start, arms)[order].astype(int))))
     counts, cost = count_vectors(arms, size), problem.lp.cost[:, order]
-    pulls = np.clip(problem.budget - (counts.cumsum(1) - counts), 0, counts)
+    pulls = pulls_in_order(counts, problem.budget)
     gap = float(shares @ ((counts - pulls) @ cost[0] + pulls @ cost[1])) / arms
     underflowed = gap < _CHAIN_PRECISION * problem.lp.reward_range and _may_underflow(problem)
     return Bracket(0.0, _CHAIN_PRECISION * problem.lp.reward_range) if underflowed else Bracket(gap, gap)

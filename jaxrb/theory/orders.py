@@ -32,6 +32,11 @@ def canonical_name(name: str, size: int) -> str:
     )
 
 
+def pulls_in_order(amounts: np.ndarray, budget: float) -> np.ndarray:
+    """What a priority policy pulls, from counts or shares [..., S] that are sorted by its order."""
+    return np.clip(budget - (amounts.cumsum(-1) - amounts), 0, amounts)
+
+
 def order_of(name: object, problem: Problem) -> NDArray[np.int64] | None:
     """States from the first pulled to the last, or None if this is not a priority policy."""
     if name == "lp-index":
