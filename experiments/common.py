@@ -31,8 +31,9 @@ def start(description: str | None) -> argparse.Namespace:
 
 
 def instance(name: str) -> jaxrb.Bandit:
-    """A catalogue instance, or dense-8: the 8-state example that the paper's public code draws."""
-    return jaxrb.load(ROOT / "experiments/instances/dense-8.json" if name == "dense-8" else name)
+    """One of experiments/instances, such as dense-8, or else a catalogue instance."""
+    path = ROOT / f"experiments/instances/{name}.json"
+    return jaxrb.load(path if path.exists() else name)
 
 
 def save_table(path: Path, rows: Iterable[dict[str, Any]]) -> None:

@@ -24,9 +24,12 @@ POLICIES = (
 
 
 def hard_instance(
-    seed: int, sizes: tuple[int, ...] = (1, 2, 2, 3, 3, 5, 5, 5, 8, 8, 8)
+    seed: int, sizes: tuple[int, ...] = (1, 2, 2, 3, 3, 5, 5, 5, 8, 8, 8), units: bool = True
 ) -> tuple[jaxrb.Bandit, int]:
-    """A bandit with a random mix of awkward traits, and an N for it."""
+    """A bandit with a random mix of awkward traits, and an N for it.
+
+    Without `units`, only its arm is awkward.
+    """
     rng = np.random.RandomState(seed)
     size = rng.choice(sizes)
     P = rng.dirichlet(np.full(size, rng.choice([0.05, 0.05, 0.2, 1.0])), (2, size))
@@ -43,6 +46,8 @@ def hard_instance(
         P = 0.9999 * unit + 0.0001 * P
     if rng.random() < 0.3:  # tied
         R = np.round(R * rng.choice([0.4, 1, 2]))
+    if not units:
+        return jaxrb.Bandit(*P, *R, 0.5), 1
     R = (R - rng.choice([0, 0, 0.5, 3])) * 10.0 ** rng.choice([0, 0, -9, 9])
     alpha = rng.choice([1e-6, 0.001, 0.5, 0.999, 1 - 1e-6, *rng.uniform(0.01, 0.99, 7)])
     start = unit[rng.randint(size)] if rng.random() < 0.3 else None
@@ -50,6 +55,38 @@ def hard_instance(
         R = R - jaxrb.check(jaxrb.Bandit(*P, *R, alpha)).bound
     arms = rng.choice([1, 2, 3, 7, 10, 10, 30, 100, 100, 1000, 1000, 10_000])
     return jaxrb.Bandit(*P, *R, alpha, name=f"hard-{seed}", start=start), int(arms)
+
+
+def hard_model(
+    seed: int, sizes: tuple[int, ...] = (1, 2, 3, 3, 5), type_counts: tuple[int, ...] = (1, 1, 2, 3, 7, 150)
+) -> tuple[jaxrb.Bandit, int]:
+    """Awkward arms of several types, with an at-most budget or with costs, and an N for them."""
+    rng = np.random.RandomState(seed)
+    size, types = rng.choice(sizes), rng.choice(type_counts)
+    has_costs = rng.random() < 0.5
+    actions = rng.choice([2, 3, 4]) if has_costs else 2
+    # Few enough sources that many types are twins, as in a model fitted by group.
+    sources = rng.randint(10**6) + rng.randint(rng.choice([3, 1000]), size=(types, 2))
+    arms = {source: hard_instance(source, (size,), units=False)[0] for source in np.unique(sources).tolist()}
+    P = np.array([np.concatenate([arms[source].P[0] for source in pair], 1)[:, :actions] for pair in sources])
+    R = np.array([np.concatenate([arms[source].R[0] for source in pair], 1)[:, :actions] for pair in sources])
+    model = {
+        "alpha": rng.choice([0.001, 0.5, *rng.uniform(0.05, 0.95, 4)]),
+        "at_most": types == 1 or seed % 2 == 0,
+    }
+    if has_costs:
+        budgets = rng.choice([1, 1, 2, 3])
+        costs = rng.choice([0, 0.1, 0.1, 0.3, 1, 2.5], (budgets, types, size, actions))
+        costs[..., 0] = 0
+        unit = 10.0 ** rng.choice([0, 0, -6, 6])
+        model = {"costs": unit * costs, "alpha": unit * rng.choice([0.003, 0.1, 0.3, 0.7, 5], budgets)}
+    counts = rng.choice([1, 1, 2, 30], types) if rng.random() < 0.5 else None
+    start = np.eye(size)[rng.randint(size, size=types)] if rng.random() < 0.3 else None
+    R *= 10.0 ** rng.choice([0, 0, -9, 9])
+    bandit = jaxrb.Bandit(
+        P=P, R=R, layout="state-first", counts=counts, start=start, name=f"hard-{seed}", **model
+    )
+    return bandit, int(rng.choice([1, 3, 10, 150, 150, 1000]))
 
 
 def exercise(bandit: jaxrb.Bandit, policy: str, arms: int, method: str = "average") -> jaxrb.Gap:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxrb.model.files import load
     from jaxrb.policies.custom import ArmPolicy, CountPolicy
     from jaxrb.study.controller import Controller
+    from jaxrb.study.simulator import Simulator, simulator
     from jaxrb.study.sweep import Sweep, plot, sweep
     from jaxrb.study.trace import Trace, trace
     from jaxrb.theory.check import Check, check
@@ -28,6 +29,7 @@ __all__ = [
     "Gap",
     "InputError",
     "InputWarning",
+    "Simulator",
     "Sweep",
     "Trace",
     "arms_needed",
@@ -36,6 +38,7 @@ __all__ = [
     "gap",
     "load",
     "plot",
+    "simulator",
     "sweep",
     "trace",
 ]
@@ -51,6 +54,7 @@ _HOMES = {
     "model.files": ("load",),
     "policies.custom": ("ArmPolicy", "CountPolicy"),
     "study.controller": ("Controller",),
+    "study.simulator": ("Simulator", "simulator"),
     "study.sweep": ("Sweep", "plot", "sweep"),
     "study.trace": ("Trace", "trace"),
     "theory.check": ("Check", "check"),

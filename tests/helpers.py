@@ -13,8 +13,10 @@ from unittest import mock
 import numpy as np
 from scipy.stats import chi2
 
+import jaxrb
 from experiments import common
 from jaxrb.cli.app import main
+from jaxrb.policies.choice import choose
 
 DATA = Path(__file__).parent / "data"
 ROOT = common.ROOT
@@ -23,6 +25,25 @@ COMMAND = [sys.executable, "-m", "jaxrb"]
 Z, P_VALUE = 4, 1e-4
 
 instance = functools.cache(common.instance)
+
+
+def build_policy(policy, problem):
+    return choose(policy, problem.bandit).build(problem)
+
+
+def case(name, **options):
+    """A small model of a kind that people publish."""
+    return jaxrb.load(DATA / "cases" / name, **options)
+
+
+def renumbered(bandit, order):
+    """The same model, whose state i is the old state order[i]."""
+    content = {
+        "P": bandit.P[:, order][..., order],
+        "R": bandit.R[:, order],
+        "start": bandit.start[..., order],
+    }
+    return jaxrb.Bandit(**content, alpha=bandit.alpha, at_most=bandit.at_most, layout="state-first")
 
 
 class Ran(NamedTuple):

@@ -13,7 +13,7 @@ from experiments.benchmark import baseline
 from experiments.common import instance
 from jaxrb.engine.devices import Fleet, cpu_options
 from jaxrb.engine.rollout import Rollout
-from jaxrb.policies.registry import build_policy
+from jaxrb.policies.choice import choose
 from jaxrb.sampling.words import Key
 from jaxrb.theory.problem import pose
 
@@ -44,7 +44,7 @@ def ours(
     bandit: jaxrb.Bandit, policy: str, arms: int, seeds: int | None = None, burn_in: int = 200
 ) -> Runner:
     began, problem = time.perf_counter(), pose(bandit, arms)
-    rollout = Rollout(problem, build_policy(policy, problem), Fleet(), seeds, 0, bandit.start)
+    rollout = Rollout(problem, choose(policy, bandit).build(problem), Fleet(), seeds, 0, problem.start)
     set_up = time.perf_counter() - began
     rollout.advance(burn_in)
     return Runner(rollout.advance, rollout.seeds, set_up)

@@ -10,19 +10,18 @@ from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
 
 
+@options.with_source
 def arms_needed(
-    instance: options.Instance,
-    policy: options.PolicyName = "two-set",
+    source: options.Source,
+    policy: options.PolicyName = None,
     within: Annotated[float, typer.Option(help="The share of the bound that the gap must be below.")] = 1e-6,
     max_seconds: options.MaxSeconds = 10.0,
     seed: options.Seed = 0,
     devices: options.Devices = None,
-    alpha: options.Alpha = None,
-    layout: options.Layout = None,
     as_json: options.Json = False,
 ) -> None:
     """Find about the smallest N at which a policy is within a share of the bound."""
-    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    bandit = source.load()
     start_jax(devices)
     result = jaxrb.arms_needed(
         bandit, policy, within, max_seconds=max_seconds, seed=seed, devices=devices, progress=True

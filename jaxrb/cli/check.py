@@ -3,26 +3,87 @@
 import sys
 from importlib import import_module
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jaxrb
 from jaxrb.cli import options
-from jaxrb.cli.output import cell, report, table
+from jaxrb.cli.output import amounts_text, cell, report, table
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+# With more cells than this the table sums over the types, and shows only the fullest states.
+_MOST_CELLS, _MOST_STATES, _MOST_IDENTICAL_STATES = 12, 6, 200
+_MOST_ACTIONS = 5
 
 
+@options.with_source
 def check(
-    instance: options.Instance,
-    alpha: options.Alpha = None,
-    layout: options.Layout = None,
+    source: options.Source,
+    arms: options.Arms = None,
+    budget: options.Budget = None,
     as_json: options.Json = False,
 ) -> None:
-    """Solve the LP, test the paper's three assumptions, and say what gap they promise."""
-    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
-    _import_cvxpy_alone()
-    result = jaxrb.check(bandit)
-    whittle = ["not indexable"] * len(result.states) if result.whittle_index is None else result.whittle_index
+    """Solve the LP, test the assumptions of the theory, and say what gap they promise."""
+    from jaxrb.model.bandit import departure
+
+    amounts = options.parse_budget(budget)
+    bandit = source.load(amounts)
+    if not departure(bandit):
+        _import_cvxpy_alone()
+    result = jaxrb.check(bandit, arms=options.parse_arms(arms), budget=amounts)
+    limit = f"α {'≤' if bandit.at_most else '='} {amounts_text(result.alpha)}"
+    title = f"{bandit.name}: {limit}, LP bound {result.bound:.9g}"
+    if result.reachable_bound not in (None, result.bound):
+        title += f", of which {result.reachable_bound:.9g} is reachable"
+    plan = _plan(bandit, result)
+    blocks = (_outline(bandit, result), plan) if departure(bandit) else (plan, _assumptions(result))
+    content = result.to_dict() if as_json else {"warnings": result.warnings}
+    report(content, as_json, title, *blocks, result.verdict)
+
+
+def _outline(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> str:
+    sizes = [f"{len(bandit.types):,} types", f"{bandit.counts.sum():,} arms"] * (len(bandit.types) > 1)
+    sizes += [f"{len(bandit.states)} states", f"{len(bandit.actions)} actions"]
+    return f"{', '.join(sizes)}. A unit of budget earns {amounts_text(result.prices)}."
+
+
+def _plan(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> "Table":
+    """The share of the arms that the LP gives each action, in each state."""
+    import numpy as np
+
+    y, (types, size, actions) = result.occupancy.reshape(bandit.R.shape), bandit.R.shape
+    names = ["resting", "pulled"] if bandit.actions == ("rest", "pull") else list(bandit.actions)
+    if actions > _MOST_ACTIONS:
+        y, names = np.stack([y[..., 0], y[..., 1:].sum(2)], 2), ["resting", "acted on"]
+    headings = [f"share {name}" for name in names]
+    if types * size > (_MOST_CELLS if types > 1 else _MOST_IDENTICAL_STATES):
+        fullest = np.sort(np.argsort(-y.sum((0, 2)), kind="stable")[:_MOST_STATES])
+        rows = [[bandit.states[state], *y[:, state].sum(0)] for state in fullest]
+        if size > _MOST_STATES:
+            rows.append([f"the other {size - _MOST_STATES}", *np.delete(y, fullest, 1).sum((0, 1))])
+        return table(rows, ("state, in all types" if types > 1 else "state", *headings))
+
+    columns = [*y.reshape(types * size, -1).T]
+    if actions == 2:
+        skipped = any("Whittle indices were not computed" in note for note in result.warnings)
+        none = ["not computed" if skipped else "not indexable"] * (types * size)
+        columns += [
+            result.lp_index.ravel(),
+            none if result.whittle_index is None else result.whittle_index.ravel(),
+        ]
+        headings += ["LP index", "Whittle index"]
+    places = [(kind, state)[types == 1 :] for kind in bandit.types for state in bandit.states]
+    shown = zip(places, bandit._own_states.ravel(), *columns, strict=True)
+    return table(
+        [(*place, *numbers) for place, own, *numbers in shown if own],
+        (*("type", "state")[types == 1 :], *headings),
+    )
+
+
+def _assumptions(result: "jaxrb.Check") -> "Table":
     neutral = None if result.neutral_state is None else result.states[result.neutral_state]
-    states = zip(result.states, *result.occupancy.T, result.lp_index, whittle, strict=True)
-    assumptions = [
+    rows = [
         (
             "aperiodic unichain",
             result.aperiodic_unichain,
@@ -35,14 +96,7 @@ def check(
             f"spectral radius {cell(result.spectral_radius)}, η {cell(result.eta)}",
         ),
     ]
-    report(
-        result.to_dict(),
-        as_json,
-        f"{bandit.name}: α = {bandit.alpha:g}, LP bound {result.bound:.9g}",
-        table(states, ("state", "share resting", "share pulled", "LP index", "Whittle index")),
-        table(assumptions, ("assumption", "holds", "")),
-        result.verdict,
-    )
+    return table(rows, ("assumption", "holds", ""))
 
 
 def _import_cvxpy_alone() -> None:

@@ -8,16 +8,15 @@ from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
 
 
+@options.with_source
 def exponent(
-    instance: options.Instance,
-    policy: options.PolicyName = "two-set",
+    source: options.Source,
+    policy: options.PolicyName = None,
     seed: options.Seed = 0,
-    alpha: options.Alpha = None,
-    layout: options.Layout = None,
     as_json: options.Json = False,
 ) -> None:
     """Compute the C of gap ≈ exp(−C·N), or say why there is none."""
-    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    bandit = source.load()
     start_jax(1)
     result = jaxrb.exponent(bandit, policy, seed=seed)
     answer = f"No exponent. {result.reason}"

@@ -1,19 +1,17 @@
 """jaxrb gap"""
 
-from typing import Annotated
-
-import typer
-
 import jaxrb
 from jaxrb.cli import options
-from jaxrb.cli.output import gap_text, ratio_text, report, table, with_error
+from jaxrb.cli.output import amounts_text, gap_text, ratio_text, report, table, with_error
 from jaxrb.cli.runtime import start_jax
 
 
+@options.with_source
 def gap(
-    instance: options.Instance,
-    policy: options.PolicyName = "two-set",
-    arms: Annotated[str, typer.Option(metavar="N", help="The number of arms.")] = "1000",
+    source: options.Source,
+    policy: options.PolicyName = None,
+    arms: options.Arms = None,
+    budget: options.Budget = None,
     method: options.Method = "auto",
     rtol: options.Rtol = 0.02,
     max_seconds: options.MaxSeconds = 20.0,
@@ -22,12 +20,11 @@ def gap(
     burn_in: options.BurnIn = None,
     seed: options.Seed = 0,
     devices: options.Devices = None,
-    alpha: options.Alpha = None,
-    layout: options.Layout = None,
     as_json: options.Json = False,
 ) -> None:
     """Measure a policy's long-run gap to the LP bound. Ctrl-C prints what was measured so far."""
-    bandit, count = jaxrb.load(instance, alpha=alpha, layout=layout), options.parse_arms(arms)
+    count, amounts = options.parse_arms(arms), options.parse_budget(budget)
+    bandit = source.load(amounts)
     start_jax(devices)
     from jaxrb.estimate.gap import gap as measure
     from jaxrb.estimate.result import Interrupted
@@ -37,6 +34,7 @@ def gap(
             bandit,
             policy,
             count,
+            budget=amounts,
             method=method,
             rtol=rtol,
             max_seconds=max_seconds,
@@ -67,5 +65,8 @@ def _show(name: str, result: "jaxrb.Gap", as_json: bool) -> None:
         ("method", method),
     ]
     report(
-        row, as_json, f"{name}: {result.policy}, {result.arms:,} arms, budget {result.budget:,}", table(lines)
+        row,
+        as_json,
+        f"{name}: {result.policy}, {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
+        table(lines),
     )

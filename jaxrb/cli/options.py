@@ -1,29 +1,49 @@
 """The arguments that several commands share."""
 
+import functools
+import inspect
 import re
-from typing import Annotated
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.limits import MAX_COUNT_ARMS
+from jaxrb.model.numbers import read_amounts
+from jaxrb.model.text import narrow
+from jaxrb.policies.registry import POLICIES
+
+if TYPE_CHECKING:
+    from jaxrb.model.bandit import Bandit
+
+_READING = "Reading the instance"
+_DEFAULT_POLICY = (
+    "The default is two-set for identical arms with an exact budget of pulls, and else lp-index."
+)
 
 
-def _option(help: str, metavar: str | None = None, *names: str) -> typer.models.OptionInfo:
-    return typer.Option(*names, help=help, metavar=metavar)
+def _option(
+    help: str, metavar: str | None = None, *names: str, panel: str | None = None
+) -> typer.models.OptionInfo:
+    return typer.Option(
+        *names, help=help, metavar=metavar, rich_help_panel=panel, show_default=metavar is None
+    )
 
 
-Instance = Annotated[
-    str, typer.Argument(help="A catalogue name such as conveyor-8, or a .json, .csv, .npz or .mat file.")
-]
-Alpha = Annotated[float | None, _option("The share of arms pulled at each step. Overrides the instance's.")]
-Layout = Annotated[str | None, _option("state-first or action-first, for stacked P and R with two states.")]
+def _policy_option(for_real_arms: bool) -> typer.models.OptionInfo:
+    usages = [entry.usage for entry in POLICIES if entry.runs_real_arms or not for_real_arms]
+    return _option(f"{', '.join(usages)}. {_DEFAULT_POLICY}", "NAME")
+
+
 Json = Annotated[bool, _option("Print one JSON object in place of the table.", None, "--json")]
-PolicyName = Annotated[
-    str,
-    _option(
-        "two-set, lp-index, whittle, id, ftva, set-expansion, random-tiebreak, priority:2,0,1 or optimal."
-    ),
+PolicyName = Annotated[str | None, _policy_option(for_real_arms=False)]
+RealPolicyName = Annotated[str | None, _policy_option(for_real_arms=True)]
+Arms = Annotated[
+    str | None, _option("The number of arms. The default is the sum of the counts, or else 1000.", "N")
+]
+Budget = Annotated[
+    str | None, _option("The pulls, or the amounts, that a step may spend, in place of α.", "20")
 ]
 Method = Annotated[str, _option("average, rare, exact, or auto: rare where average sees too little.")]
 Rtol = Annotated[float, _option("Stop when the standard error is this share of the gap.")]
@@ -35,15 +55,87 @@ Seed = Annotated[int, _option("Fixes the randomness.")]
 Devices = Annotated[int | None, _option("Use at most this many devices. On a CPU, each core is one.")]
 
 
-def parse_arms(text: str) -> int:
+class Source(NamedTuple):
+    """The instance and the options for reading it, which `with_source` adds to a command."""
+
+    instance: Annotated[
+        str,
+        typer.Argument(
+            help="A catalogue name such as conveyor-8, or a .json, .csv, .xlsx, .npz or .mat file."
+        ),
+    ]
+    alpha: Annotated[
+        str | None,
+        _option(
+            "The budget an arm, such as 0.1, 10% or 0.25,0.3. Overrides the instance's.", "α", panel=_READING
+        ),
+    ] = None
+    at_most: Annotated[bool, _option("Budget may be left unspent.", None, "--at-most", panel=_READING)] = (
+        False
+    )
+    layout: Annotated[
+        str | None,
+        _option(
+            "state-first, action-first, toolbox or matlab, where shapes leave doubt.", "NAME", panel=_READING
+        ),
+    ] = None
+    encoding: Annotated[
+        str | None, _option("The code page of text files, such as cp1251.", "NAME", panel=_READING)
+    ] = None
+    columns: Annotated[
+        str | None, _option("A table's own headings for our columns.", "state=from,…", panel=_READING)
+    ] = None
+    rest: Annotated[
+        str | None, _option("The label of a table's resting action.", "LABEL", panel=_READING)
+    ] = None
+
+    def load(self, budget: Any = None) -> "Bandit":
+        """With a `budget`, α plays no part, so a file need not have one."""
+        from jaxrb.model.files import Reading, read_instance
+
+        options = {name: value for name, value in self._asdict().items() if name != "instance"}
+        return read_instance(self.instance, Reading(**options, budget=budget))
+
+
+def with_source(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of a `Source` in place of the command's first parameter, which then gets one."""
+    instance, *reading = inspect.signature(Source).parameters.values()
+    _, *own = inspect.signature(command).parameters.values()
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        command(Source(**{name: arguments.pop(name) for name in Source._fields}), **arguments)
+
+    parameters = [instance, *own, *reading]
+    vars(wrapped)["__signature__"] = inspect.Signature(parameters)
+    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapped
+
+
+def parse_arms(text: str | None) -> int | None:
     """A whole number, also as 1e4."""
     try:
-        number = float(text)
+        return None if text is None else whole_number("arms", float(text), 1, MAX_COUNT_ARMS)
+    except InputError:
+        raise
     except ValueError:
         raise InputError(f"arms must be a whole number, not {text!r}") from None
-    return whole_number("arms", number, 1, MAX_COUNT_ARMS)
 
 
-def parse_policies(text: str) -> list[str]:
-    """Split at commas, but not those within priority:2,0,1."""
-    return [name.strip() for name in re.split(r",(?!\s*[0-9])", text) if name.strip()]
+def parse_budget(text: str | None) -> float | list[float] | None:
+    if text is not None and "%" in narrow(text):
+        raise InputError(f"budget is an amount, not {text!r}: give a share of the arms with --alpha")
+    return None if text is None else read_amounts(text, "budget")
+
+
+def parse_policies(text: str, states: int) -> list[str]:
+    """Split at commas, but not those within priority:2,0,1, which goes on for as many items as
+    there are states."""
+    names: list[str] = []
+    for item in filter(None, (item.strip() for item in text.split(","))):
+        in_order = bool(names) and names[-1].lower().startswith("priority:")
+        if in_order and (re.match("[0-9]", item) or names[-1].count(",") + 1 < states):
+            names[-1] += f",{item}"
+        else:
+            names.append(item)
+    return names

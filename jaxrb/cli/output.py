@@ -54,6 +54,13 @@ def cell(value: object) -> str:
     return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)
 
 
+def amounts_text(amounts: Any, style: str = "g") -> str:
+    """A number, or one for each budget."""
+    return " and ".join(
+        f"{amount:{style}}" for amount in (amounts if isinstance(amounts, Iterable) else [amounts])
+    )
+
+
 def with_error(value: float | None, error: float | None) -> str:
     """As many digits as the error supports."""
     if value is None or not error:

@@ -13,11 +13,13 @@ from jaxrb.cli.runtime import join_hosts, start_jax
 _HOSTS = "Several hosts"
 
 
+@options.with_source
 def sweep(
-    instance: options.Instance,
+    source: options.Source,
     policies: Annotated[str, typer.Option(metavar="A,B", help="Policy names, as for gap.")],
     arms: Annotated[str, typer.Option(metavar="100,200", help="The numbers of arms.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv and the plots.")],
+    budget: options.Budget = None,
     method: options.Method = "auto",
     rtol: options.Rtol = 0.02,
     max_seconds: options.MaxSeconds = 20.0,
@@ -26,8 +28,6 @@ def sweep(
     burn_in: options.BurnIn = None,
     seed: options.Seed = 0,
     devices: options.Devices = None,
-    alpha: options.Alpha = None,
-    layout: options.Layout = None,
     as_json: options.Json = False,
     distributed: Annotated[
         bool,
@@ -44,7 +44,8 @@ def sweep(
     ] = None,
 ) -> None:
     """Measure gaps over policies and N into a folder. The same command goes on where it stopped."""
-    bandit = jaxrb.load(instance, alpha=alpha, layout=layout)
+    amounts = options.parse_budget(budget)
+    bandit = source.load(amounts)
     sizes = [options.parse_arms(size) for size in arms.split(",") if size.strip()]
     start_jax(devices)
     from jaxrb.engine.devices import is_leader
@@ -61,7 +62,8 @@ def sweep(
 
     if is_leader():
         warn(bandit.warnings)
-    result = run_sweep(bandit, options.parse_policies(policies), sizes, out, work, True, announce)
+    names = options.parse_policies(policies, len(bandit.states))
+    result = run_sweep(bandit, names, sizes, amounts, out, work, True, announce)
     if is_leader():
         content = result.to_dict()
         lines = [

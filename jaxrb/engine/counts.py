@@ -1,6 +1,5 @@
-"""The time loop of a count policy, for one chunk. The seed axis is last in every array."""
+"""The time loop of a policy on counts, for one chunk. The seed axis is last in every array."""
 
-# Seeds that need the full step are gathered into batches of this share of a chunk.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrb.engine.chunk import Advanced, Chunk, Span, step_keys
-from jaxrb.policies.counting import total
-from jaxrb.policies.custom import count_faults
-from jaxrb.policies.rules import CountRule
+from jaxrb.engine.chunk import Advanced, Chunk, Span, Tallying, step_keys
+from jaxrb.policies.rules import CountRule, plan_of
+from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.move import compact, move
 from jaxrb.sampling.words import Key
 
-_BATCHES_A_CHUNK = 8
+# Seeds that a shortcut does not serve are gathered into batches of this share of a chunk.
+BATCHES_A_CHUNK = 8
 
 
 class _Loop(NamedTuple):
@@ -24,33 +23,31 @@ class _Loop(NamedTuple):
     groups: Array
     tally: Array
     faults: Array
+    sums: Array | None
 
 
 def over_seeds(function: Callable[..., Any], params: Any, *arrays: Any) -> Any:
+    """Apply a function for one seed to arrays whose last axis is the seeds."""
     return jax.vmap(lambda *one_seed: function(params, *one_seed), in_axes=-1, out_axes=-1)(*arrays)
 
 
 def choose_actions(rule: CountRule, params: Any, groups: Array, key: Key, time: Array) -> tuple[Array, Array]:
-    """The arms of each group in each (action, state), as [G, 2·S, seeds], and each seed's faults."""
-    regrouped, pulls = fenced(time, lambda: over_seeds(rule.step, params, groups, key))
-    faults = jnp.zeros(groups.shape[-1], jnp.int32)
-    if rule.checked:
-        faults = over_seeds(count_faults, params, groups, regrouped, pulls)
-        # The host raises the error. Until then the sampler must not meet impossible counts.
-        regrouped, pulls = jnp.where(faults > 0, groups, regrouped), jnp.where(faults > 0, 0, pulls)
-    return jnp.concatenate([regrouped - pulls, pulls], 1), faults
+    """The arms of each group on each action, as [G, A, cells, seeds], and each seed's faults."""
+    regrouped, acted = fenced(time, lambda: over_seeds(rule.step, params, groups, key))
+    plan = jax.vmap(plan_of, -1, -1)(regrouped, acted)
+    if rule.faults is None:
+        return plan, jnp.zeros(groups.shape[-1], jnp.int32)
+    faults = over_seeds(rule.faults, params, groups, regrouped, plan)
+    # The host raises the error. Until then all arms rest, so that the sampler meets no impossible counts.
+    return jnp.where(faults > 0, jnp.zeros_like(plan).at[:, 0].set(groups), plan), faults
 
 
-def start_counts(shared: tuple[Span, Array], paths: Array) -> Chunk:
-    _, groups = shared
-    return Chunk(paths, jnp.broadcast_to(groups[..., None], (*groups.shape, len(paths))))
+def start_counts(span: Span, groups: Array, paths: Array) -> Array:
+    return jnp.broadcast_to(groups[..., None], (*groups.shape, len(paths)))
 
 
-def advance_counts(rule: CountRule, lanes: int, span: Span, chunk: Chunk) -> Advanced:
-    _, size, seeds = chunk.state.shape
-    loop = _Loop(
-        span.begin, chunk.state, jnp.zeros((2 * size, seeds), jnp.int32), jnp.zeros(seeds, jnp.int32)
-    )
+def advance_counts(rule: CountRule, lanes: int, tallying: Tallying, span: Span, chunk: Chunk) -> Advanced:
+    seeds = len(chunk.paths)
 
     def keys(time: Array) -> Key:
         return fenced(time, lambda: step_keys(span.seed, chunk.paths, time))
@@ -59,12 +56,16 @@ def advance_counts(rule: CountRule, lanes: int, span: Span, chunk: Chunk) -> Adv
         if rule.shortcut is not None:
             return _shortcut_steps(rule, lanes, span, keys, loop)
         key = keys(loop.time)
-        rows, faults = choose_actions(rule, span.params, loop.groups, key, loop.time)
-        groups = move(span.world, rows, key, lanes)
-        return _Loop(loop.time + 1, groups, loop.tally + total(rows, 0), loop.faults | faults)
+        plan, faults = choose_actions(rule, span.params, loop.groups, key, loop.time)
+        used, sums, faults = total(plan, 0), loop.sums, loop.faults | faults
+        if span.ledger is not None and sums is not None:
+            sums, faults = span.ledger.enter(sums, faults, span.ledger.parts_of_counts(used))
+        tally = loop.tally + used[..., : loop.tally.shape[-1]]
+        return _Loop(loop.time + 1, move(span.world, plan, key, lanes), tally, faults, sums)
 
+    loop = _Loop(span.begin, chunk.state, tallying.empty(seeds), jnp.zeros(seeds, jnp.int32), chunk.sums)
     loop = lax.while_loop(lambda loop: loop.time < span.end, step, loop)
-    return Advanced(Chunk(chunk.paths, loop.groups), loop.tally, loop.faults)
+    return Advanced(Chunk(chunk.paths, loop.groups, loop.sums), loop.tally, loop.faults)
 
 
 def _shortcut_steps(
@@ -82,7 +83,7 @@ def _shortcut_steps(
         key = keys(time)
         served = fenced(time, lambda: over_seeds(shortcut.applies, span.params, counts))
         pulls = fenced(time, lambda: over_seeds(shortcut.pulls, span.params, counts, key))
-        rows = jnp.where(served, jnp.concatenate([counts - pulls, pulls]), 0)
+        rows = jnp.where(served, jnp.stack([counts - pulls, pulls]), 0)
         after = move(span.world, rows[None], key, lanes)[0]
         return time + 1, jnp.where(served, after, counts), tally + rows, served
 
@@ -93,7 +94,7 @@ def _shortcut_steps(
     before, key = jnp.where(time == loop.time + 1, loop.groups, all_local), keys(time - 1)
 
     seeds = len(served)
-    batch = seeds // _BATCHES_A_CHUNK
+    batch = seeds // BATCHES_A_CHUNK
     queue = compact(jnp.arange(seeds, dtype=jnp.int32), ~served, seeds, filler=seeds)
 
     def slow_batch(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -103,8 +104,8 @@ def _shortcut_steps(
         groups, batch_key = jax.tree.map(lambda leaf: leaf[..., source], (before, key))
         rows, _ = choose_actions(rule, span.params, groups, batch_key, time)
         after = state[0].at[..., members].set(move(span.world, rows, batch_key, lanes), mode="drop")
-        return after, state[1].at[:, members].add(total(rows, 0), mode="drop")
+        return after, state[1].at[..., members].add(total(rows, 0), mode="drop")
 
     batches = ((~served).sum(dtype=jnp.int32) + batch - 1) // batch
     groups, tally = lax.fori_loop(jnp.int32(0), batches, slow_batch, (all_local, tally))
-    return _Loop(time, groups, tally, loop.faults)
+    return loop._replace(time=time, groups=groups, tally=tally)

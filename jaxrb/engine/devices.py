@@ -50,7 +50,7 @@ class Fleet:
         """
         return _program(self.mesh, self.on_cpu, function, static, in_place)
 
-    def collect(self, waves: list[jax.Array], count: int) -> np.ndarray:
+    def collect(self, waves: list[Any], count: int) -> np.ndarray:
         """Waves [devices, ..., chunk] as one host array [count, ...], the same on every host."""
         if jax.process_count() > 1:
             waves = [multihost_utils.process_allgather(wave, tiled=True) for wave in waves]

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxrb.engine.chunk import Chunk, Span, step_keys
 from jaxrb.engine.counts import choose_actions, over_seeds
-from jaxrb.policies.counting import total
 from jaxrb.policies.rules import CountRule
 from jaxrb.sampling.chains import Chains, reweighted
+from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.move import move
 from jaxrb.sampling.words import Staged
@@ -61,7 +61,7 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
     def step(path: _Path) -> _Path:
         key = fenced(path.time, lambda: branch.child(path.time))
         rows, _ = choose_actions(rule, span.params, path.groups, key, path.time)
-        used = total(rows, 0).astype(jnp.float64)
+        used = total(rows, 0).reshape(2 * size, seeds).astype(jnp.float64)
         loss = tilting.cost @ used
         outside = loss > 0
         if rule.shortcut is not None:

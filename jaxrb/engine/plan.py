@@ -1,4 +1,4 @@
-"""How a policy runs on a kind of device.
+"""How a policy runs on a kind of device: by which loop, in which chunks, and with which tables.
 
 A CPU wants chunks that stay in its cache, and an accelerator ones that keep it busy. No size here
 depends on how many devices there are.
@@ -9,28 +9,53 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
 
-from jaxrb.engine.arms import Blocks, advance_blocks, advance_whole, start_blocks, start_whole
+from jaxrb.engine.blocks import Blocks, advance_blocks, start_blocks
+from jaxrb.engine.chunk import Chunk, Span, Tallying
 from jaxrb.engine.counts import advance_counts, start_counts
-from jaxrb.model.bandit import kernel
-from jaxrb.policies.rules import MANY_ARMS, BlockRule, CountRule, Policy
-from jaxrb.sampling.categorical import categorical
+from jaxrb.engine.ledger import SUMS
+from jaxrb.engine.ranked import advance_ranked, build_ranked, in_blocks, start_ranked
+from jaxrb.engine.whole import advance_whole, start_whole
+from jaxrb.model.bandit import has_costs, kernel
+from jaxrb.model.distributions import Ints
+from jaxrb.model.errors import NotApplicable
+from jaxrb.model.limits import MAX_TRACKED_ARMS
+from jaxrb.policies.budget import budget_of
+from jaxrb.policies.rules import ArmRule, BlockRule, CountRule, Policy
+from jaxrb.sampling.by_arm import build_by_arm
+from jaxrb.sampling.categorical import build_moves
 from jaxrb.sampling.chains import build_chains
+from jaxrb.sampling.sizes import MANY_ARMS, MANY_TRANSITIONS, arms_are_few
 from jaxrb.theory.problem import Problem
 
-_MANY_TRANSITIONS = 2000
 _FEW_SEEDS = 256
 # Single arms are stored with room for one of these numbers, so few programs serve every N.
 _ROOMS = (MANY_ARMS, 2**17, 2**20)
+# The entries of one chunk's largest array.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**21, 2**26
+
+
+class Setting(NamedTuple):
+    """`seeds` is how many paths are wanted, if that is known.
+
+    Without `padded`, the program is for this N alone.
+    """
+
+    on_cpu: bool
+    seeds: int | None = None
+    padded: bool = True
 
 
 class Plan(NamedTuple):
     """`start` and `advance` are functions with their static arguments. `first` is what `start` begins
-    from, and `world` builds the tables that `advance` draws from."""
+    from, and `world` builds the tables that `advance` draws from. A chunk has `chunk` seeds, which lie
+    along the `seed_axis` of its state."""
 
     chunk: int
+    seed_axis: int
     bytes_a_seed: int
     first: Any
     world: Callable[[], Any]
@@ -42,33 +67,108 @@ def draws_at_once(on_cpu: bool) -> int:
     return 1024 if on_cpu else 2**22
 
 
-def make_plan(
-    problem: Problem, policy: Policy, counts: NDArray[np.int32], seeds: int | None, on_cpu: bool
-) -> Plan:
-    P, rule, size, arms = kernel(problem.bandit), policy.rule, problem.size, problem.arms
-    if isinstance(rule, CountRule):
-        groups = np.asarray(rule.init(policy.params, counts), np.int32)
-        small = np.count_nonzero(P) > _MANY_TRANSITIONS or (seeds is not None and seeds <= _FEW_SEEDS)
-        chunk = (128 if small else 512) if on_cpu else max(2**16 // size // 128, 1) * 128
-        chains = partial(build_chains, P, arms * np.maximum(problem.lp.dynamics.stationary, 1 / size), arms)
-        advance = advance_counts, rule, draws_at_once(on_cpu)
-        return Plan(chunk, 16 * groups.size, groups, chains, (start_counts,), advance)
-
-    # Shuffled, so that an arm's ID says nothing about where it starts.
-    states = np.random.RandomState(0).permutation(np.repeat(np.arange(size, dtype=np.int32), counts))
+def make_plan(problem: Problem, policy: Policy, counts: Ints, setting: Setting) -> Plan:
+    """`counts` [cells] is where the arms begin."""
+    rule = policy.rule
+    if problem.arms > policy.most_arms:
+        raise NotApplicable(
+            f"{policy.name} tracks every arm, so arms must be at most {policy.most_arms:,}, not "
+            f"{problem.arms:,}"
+        )
     if isinstance(rule, BlockRule):
-        room = min(room for room in _ROOMS if room >= arms)
-        if on_cpu:
-            chunk, width = (64, 128) if room == MANY_ARMS else (8, 1024)
-        else:
-            chunk, width = (1024, 1024) if room == MANY_ARMS else (64, 2**14)
-        blocks = np.pad(states, (0, room - arms)).reshape(-1, width)
-        sizes = partial(Blocks, np.int32(arms), np.int32(problem.budget))
-        return Plan(chunk, 16 * room, blocks, sizes, (start_blocks, rule), (advance_blocks, rule, size))
+        return _plan_blocks(problem, rule, counts, setting)
+    if isinstance(rule, ArmRule):
+        return _plan_whole(problem, rule, counts, setting)
+    only_pulls = len(problem.counts) > 1 and not has_costs(problem.bandit)
+    if (
+        policy.upgrades is not None
+        and only_pulls
+        and problem.arms <= min(2 * problem.transitions, MAX_TRACKED_ARMS)
+    ):
+        return _plan_ranked(problem, policy.upgrades.cell, counts, setting)
+    return _plan_counts(problem, rule, policy.params, counts, setting)
 
-    chunk = int(np.clip((2**15 if on_cpu else 2**24) // arms, 1, 128 if on_cpu else 4096))
-    memory = jax.eval_shape(rule.init, states)
-    held = 4 * arms + sum(8 * leaf.size for leaf in jax.tree.leaves(memory))
+
+def tallying_for(problem: Problem, every_seed: bool) -> Tallying:
+    return Tallying(problem.actions, problem.cells, every_seed)
+
+
+def begin_chunk(start: tuple[Any, ...], shared: tuple[Span, Any], paths: Array) -> Chunk:
+    """The chunk of these paths at the first step. `shared` holds the span and the plan's `first`."""
+    (function, *static), (span, first) = start, shared
+    sums = None if span.ledger is None else jnp.zeros((SUMS, len(paths)), jnp.float64)
+    return Chunk(paths, function(*static, span, first, paths), sums)
+
+
+def _plan_counts(problem: Problem, rule: CountRule, params: Any, counts: Ints, setting: Setting) -> Plan:
+    bandit, arms, seeds = problem.bandit, problem.arms, setting.seeds
+    groups = np.asarray(rule.init(params, counts.astype(np.int32)), np.int32)
+    small = problem.transitions > MANY_TRANSITIONS or (seeds is not None and seeds <= _FEW_SEEDS)
+    chunk = (128 if small else 512) if setting.on_cpu else max(2**16 // problem.size // 128, 1) * 128
+    entries = groups.size * problem.actions
+    world: Callable[[], Any]
+    if arms_are_few(arms, problem.transitions):
+        world, entries = partial(build_by_arm, kernel(bandit), arms), max(entries, arms)
+    else:
+        usual = np.repeat(problem.counts, problem.size) * np.maximum(
+            problem.lp.dynamics.stationary, 1 / problem.size
+        )
+        world = partial(build_chains, kernel(bandit), usual, arms, padded=setting.padded)
+    advance = advance_counts, rule, draws_at_once(setting.on_cpu)
     return Plan(
-        chunk, 3 * held, states, partial(categorical, P), (start_whole, rule), (advance_whole, rule, size)
+        _narrowed(chunk, entries, setting), -1, 16 * groups.size, groups, world, (start_counts,), advance
     )
+
+
+def _plan_ranked(problem: Problem, order: Ints, counts: Ints, setting: Setting) -> Plan:
+    states = in_blocks(np.repeat(np.arange(problem.cells, dtype=np.int32) % problem.size, counts))
+    chunk = _narrowed(32 if setting.on_cpu else 1024, 16 * states.size, setting)
+    world = partial(build_ranked, problem, order)
+    return Plan(
+        chunk,
+        1,
+        8 * states.size,
+        states,
+        world,
+        (start_ranked,),
+        (advance_ranked, problem.size, problem.bandit.at_most),
+    )
+
+
+def _plan_blocks(problem: Problem, rule: BlockRule, counts: Ints, setting: Setting) -> Plan:
+    arms = problem.arms
+    room = min(room for room in _ROOMS if room >= arms)
+    if setting.on_cpu:
+        chunk, width = (64, 128) if room == MANY_ARMS else (8, 1024)
+    else:
+        chunk, width = (1024, 1024) if room == MANY_ARMS else (64, 2**14)
+    blocks = np.pad(_shuffled(counts), (0, room - arms if setting.padded else -arms % width)).reshape(
+        -1, width
+    )
+    world = partial(Blocks, np.int32(arms), budget_of(problem))
+    return Plan(chunk, 1, 16 * blocks.size, blocks, world, (start_blocks, rule), (advance_blocks, rule))
+
+
+def _plan_whole(problem: Problem, rule: ArmRule, counts: Ints, setting: Setting) -> Plan:
+    # Users can tell an arm by its position, so the types stay in their order.
+    cells = _shuffled(counts)
+    cells = cells[np.argsort(cells // problem.size, kind="stable")]
+    entries, most = (2**15, 128) if setting.on_cpu else (2**24, 4096)
+    held = 4 * problem.arms + sum(8 * leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rule.init, cells)))
+    world = partial(build_moves, kernel(problem.bandit))
+    chunk = int(np.clip(entries // problem.arms, 1, most))
+    return Plan(chunk, 0, 3 * held, cells, world, (start_whole, rule), (advance_whole, rule))
+
+
+def _shuffled(counts: Ints) -> np.ndarray:
+    """Each arm's first cell, in an order that makes an arm's ID say nothing about it."""
+    return np.random.RandomState(0).permutation(np.repeat(np.arange(len(counts), dtype=np.int32), counts))
+
+
+def _narrowed(chunk: int, entries_a_seed: int, setting: Setting) -> int:
+    """Halve the chunk of a large model, down to 8 seeds, until its arrays are of a modest size."""
+    while chunk % 16 == 0 and chunk * entries_a_seed > (
+        _CPU_ENTRIES if setting.on_cpu else _ACCELERATOR_ENTRIES
+    ):
+        chunk //= 2
+    return chunk

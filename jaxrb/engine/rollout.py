@@ -1,44 +1,75 @@
 """Many independent paths of one policy, advanced a block of steps at a time."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxrb.engine.chunk import Chunk, Span
 from jaxrb.engine.devices import Fleet
-from jaxrb.engine.plan import make_plan
-from jaxrb.model.bandit import apportion
-from jaxrb.model.distributions import Floats
+from jaxrb.engine.ledger import SUMS, build_ledger
+from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.model.limits import require_memory
-from jaxrb.policies.custom import require_no_faults
+from jaxrb.policies.faults import require_no_faults
 from jaxrb.policies.rules import Policy
 from jaxrb.theory.problem import Problem
 
 _FEWEST_DEFAULT_SEEDS = 32
-# The estimator keeps up to this many copies of every seed's totals.
+# The estimator keeps up to this many copies of the totals.
 _SNAPSHOTS = 32
 
 
+class Totals(NamedTuple):
+    """All that time adds up. `tally` is the arm-steps on each [seed, action, cell].
+
+    Outside the paper's case there are also the ledger's `sums` [seeds, SUMS], and unless every seed's
+    tally was asked for, it is a single one, pooled over a sample of the seeds.
+    """
+
+    tally: Ints
+    sums: Floats | None = None
+
+    def since(self, earlier: "Totals") -> "Totals":
+        sums = None if self.sums is None or earlier.sums is None else self.sums - earlier.sums
+        return Totals(self.tally - earlier.tally, sums)
+
+
 class Rollout:
-    """`totals` is int64 [seeds, action, state]: the arm-steps so far. It is all that time adds up."""
+    """`start` [cells] is where the arms begin. With `every_seed`, each seed has a tally of its own."""
 
     def __init__(
-        self, problem: Problem, policy: Policy, fleet: Fleet, seeds: int | None, seed: int, start: Floats
+        self,
+        problem: Problem,
+        policy: Policy,
+        fleet: Fleet,
+        seeds: int | None,
+        seed: int,
+        start: Ints,
+        every_seed: bool = False,
     ) -> None:
+        ledger, zero = build_ledger(problem), np.int32(0)
+        tallying = tallying_for(problem, every_seed or ledger is None)
         with jax.enable_x64(True):
-            plan = make_plan(problem, policy, apportion(start, problem.arms), seeds, fleet.on_cpu)
+            plan = make_plan(problem, policy, start, Setting(fleet.on_cpu, seeds))
             self.seeds = seeds or max(plan.chunk * fleet.size, _FEWEST_DEFAULT_SEEDS)
-            per_seed = plan.bytes_a_seed + _SNAPSHOTS * 16 * problem.size
+            kept = problem.lp.cost.size if tallying.every_seed else SUMS
+            per_seed = plan.bytes_a_seed + _SNAPSHOTS * 8 * kept
             require_memory(per_seed * (self.seeds + plan.chunk * fleet.size), "use fewer seeds or fewer arms")
-            zero = np.int32(0)
-            self.span: Span = fleet.share(Span(zero, zero, np.uint32(seed), policy.params, plan.world()))
-            begin, first = fleet.program(*plan.start), fleet.share(plan.first)
+            self.span: Span = fleet.share(
+                Span(zero, zero, np.uint32(seed), policy.params, plan.world(), ledger)
+            )
+            begin, first = fleet.program(begin_chunk, plan.start), fleet.share(plan.first)
             self.waves: list[Chunk] = [
                 begin((self.span, first), paths) for paths in fleet.paths(self.seeds, plan.chunk)
             ]
         self.fleet, self.time = fleet, 0
-        self.totals: NDArray[np.int64] = np.zeros((self.seeds, 2, problem.size), np.int64)
-        self._name, self._advance = policy.name, fleet.program(*plan.advance, in_place=True)
+        self.totals = Totals(
+            np.zeros((self.seeds if tallying.every_seed else 1, *problem.lp.cost.shape), np.int64)
+        )
+        self._problem, self._name, self._every_seed = problem, policy.name, tallying.every_seed
+        self._chunks = -(-self.seeds // plan.chunk)
+        self._advance = fleet.program(*plan.advance, tallying, in_place=True)
         self._longest_block = (2**31 - 1) // problem.arms  # the device tallies in int32
         self._run_block(0)
 
@@ -47,10 +78,17 @@ class Rollout:
             self._run_block(min(steps - done, self._longest_block))
 
     def _run_block(self, steps: int) -> None:
+        fleet, seeds, tally = self.fleet, self.seeds, self.totals.tally.copy()
         with jax.enable_x64(True):
-            begin, end = self.fleet.share((np.int32(self.time), np.int32(self.time + steps)))
+            begin, end = fleet.share((np.int32(self.time), np.int32(self.time + steps)))
             results = [self._advance(self.span._replace(begin=begin, end=end), wave) for wave in self.waves]
-        require_no_faults(self._name, self.fleet.collect([result.faults for result in results], self.seeds))
-        tally = self.fleet.collect([result.tally for result in results], self.seeds)
+        require_no_faults(
+            self._problem, self._name, fleet.collect([result.faults for result in results], seeds)
+        )
+        tallies = [result.tally for result in results]
+        tally += (
+            fleet.collect(tallies, seeds) if self._every_seed else fleet.collect(tallies, self._chunks).sum(0)
+        )
         self.waves = [result.chunk for result in results]
-        self.time, self.totals = self.time + steps, self.totals + tally.reshape(self.totals.shape)
+        sums = None if self.span.ledger is None else fleet.collect([wave.sums for wave in self.waves], seeds)
+        self.time, self.totals = self.time + steps, Totals(tally, sums)

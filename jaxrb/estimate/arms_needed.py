@@ -3,25 +3,27 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
 
-from jaxrb.estimate.exits import NoExponent, find_exits
+import numpy as np
+
+from jaxrb.estimate.curve import Curve, Point
+from jaxrb.estimate.exits import NoExponent, limit_exits
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.work import Work
-from jaxrb.model.bandit import Bandit
+from jaxrb.model.bandit import Bandit, has_costs
 from jaxrb.model.errors import NotApplicable, positive_number
-from jaxrb.model.limits import MAX_COUNT_ARMS, MAX_TRACKED_ARMS
+from jaxrb.model.limits import MAX_COUNT_ARMS
 from jaxrb.model.record import Record
-from jaxrb.policies.registry import PolicyLike, most_arms, name_of, resolve
+from jaxrb.policies.choice import Choice, PolicyLike, choose
 from jaxrb.theory.problem import pose, pose_limit
 
-_MOST_RUNS = 8
-_LONGEST_STRIDE = 16
+_MOST_RUNS = 10
+_LONGEST_STRIDE = 32
 _FIRST_POWER_LAW_N = 250
-# Over a fourfold N the gap must fall at least this fast to pass for O(1/√N).
-_FLATTEST_POWER = 0.35
-# The true slope over the theory's: where 1/√N was seen to hold at a large N, and anywhere else.
-_SURE_SLOPE, _LOOSE_SLOPE = (0.96, 1.04), (0.5, 1.5)
+# Past this, a policy that tracks every arm cannot settle in the time of one measurement.
+_MOST_TRACKED = 2**17
+# A gap that has not begun to fall by this many arms is taken never to.
+_FLAT_BY = 8000
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -38,21 +40,13 @@ class ArmsNeeded(Record):
     warnings: list[str]
 
 
-class _Point(NamedTuple):
-    """`excess` is log(gap/target), and `error` its standard error."""
-
-    arms: int
-    excess: float
-    error: float
-
-
 class _NoAnswer(Exception):
     pass
 
 
 def arms_needed(
     bandit: Bandit,
-    policy: PolicyLike = "two-set",
+    policy: PolicyLike | None = None,
     within: float = 1e-6,
     *,
     max_seconds: float = 10.0,
@@ -62,117 +56,114 @@ def arms_needed(
 ) -> ArmsNeeded:
     """About the smallest N whose gap is below `within` times the bound, from a few measured gaps.
 
-    `max_seconds` limits each of those measurements.
+    `max_seconds` limits each of those measurements. Types keep their proportions.
     """
-    policy, within = resolve(policy, bandit), positive_number("within", within)
+    choice, within = choose(policy, bandit), positive_number("within", within)
     work = Work(rtol=0.03, max_seconds=max_seconds, seed=seed, devices=devices)
-    name, warnings = name_of(policy), list(bandit.warnings)
+    warnings = list(bandit.warnings)
     try:
-        search = _Search(bandit, policy, within, work, progress)
-        point, (low, arms, high) = search.run()
+        (low, arms, high), extrapolation = _Search(bandit, choice, within, work, progress).run()
     except (_NoAnswer, NotApplicable) as reason:
-        return ArmsNeeded(policy=name, within=within, reason=str(reason), warnings=warnings)
-    extrapolated = arms > 2 * point.arms
-    if extrapolated:
-        law = "exp(−C·N)" if search.exponent else "1/√N"
-        warnings.append(
-            f"This is extrapolated from the gap at N = {point.arms:,}, taking it to fall like {law}."
-        )
+        return ArmsNeeded(policy=choice.name, within=within, reason=str(reason), warnings=warnings)
     return ArmsNeeded(
-        policy=name,
+        policy=choice.name,
         within=within,
         arms=arms,
         arms_low=low,
         arms_high=high,
-        extrapolated=extrapolated,
-        warnings=warnings,
+        extrapolated=bool(extrapolation),
+        warnings=warnings + extrapolation,
     )
 
 
 class _Search:
-    """Newton's method on log gap, with the slope that the theory gives: C + 1/N, or else 1/(2N)."""
+    """Measure where the points so far put the answer, until one lands on it or N can go no further."""
 
-    def __init__(self, bandit: Bandit, policy: PolicyLike, within: float, work: Work, progress: bool) -> None:
-        self._bandit, self._policy, self._within = bandit, policy, within
+    def __init__(self, bandit: Bandit, choice: Choice, within: float, work: Work, progress: bool) -> None:
+        self._bandit, self._choice, self._within = bandit, choice, within
         self._work, self._progress = work, progress
         self._limit = pose_limit(bandit)
+        choice.require_applies(bandit)
         if self._limit.lp.bound == 0:
             raise _NoAnswer("The bound is 0, so no gap is a share of it.")
         try:
-            self.exponent, self._why_none = find_exits(policy, self._limit, work.seed).exponent, ""
+            self._curve, self._why_none = Curve(limit_exits(choice, self._limit, work.seed).exponent), ""
         except NoExponent as reason:
-            self.exponent, self._why_none = 0.0, str(reason)
-        self._most = (
-            MAX_COUNT_ARMS if self.exponent else 4000 if most_arms(policy) == MAX_TRACKED_ARMS else 16000
-        )
-        # Where αN is not whole the budget's share differs, and the gap jumps about.
-        self._whole = Fraction(bandit.alpha).limit_denominator(1000).denominator
-        self._points: dict[int, _Point] = {}
+            self._curve, self._why_none = Curve(0.0), str(reason)
+        is_tracked = choice.can_run and choice.build(self._limit).most_arms < MAX_COUNT_ARMS
+        # N moves in whole copies of the mix of types, and prefers a whole αN: elsewhere the gap jumps about.
+        self._mix = int(bandit.counts.sum() // np.gcd.reduce(bandit.counts))
+        share = Fraction(1 if has_costs(bandit) else self._limit.lp.alpha)
+        self._grain = math.lcm(share.limit_denominator(1000).denominator, self._mix)
+        self._least = self._mix * math.ceil(1 / (share * self._mix) - 1e-9)
+        self._most = max(_MOST_TRACKED if is_tracked else MAX_COUNT_ARMS, self._least)
+        self._unmeasured = ""
 
-    def run(self) -> tuple[_Point, tuple[int, int, int]]:
-        """The measured point nearest the answer, and the answer as (low, arms, high)."""
-        if self._limit.is_lossless():
-            return _Point(1, 0, 0), (1, 1, 1)
-        first = max(-math.log(self._within) - 5, 2) / self.exponent if self.exponent else _FIRST_POWER_LAW_N
-        point = self._measure(first)
+    def run(self) -> tuple[tuple[int, int, int], list[str]]:
+        """The answer as (low, arms, high), and a warning if it is extrapolated."""
+        if self._limit.is_lossless:
+            return (1, 1, 1), []
+        curve = self._curve
+        wanted = (
+            max(-math.log(self._within) - 5, 2) / curve.exponent if curve.exponent else _FIRST_POWER_LAW_N
+        )
         for _ in range(_MOST_RUNS):
-            wanted = self._crossing(point, 0, 1)
-            arms = self._round(min(max(wanted, point.arms / _LONGEST_STRIDE), point.arms * _LONGEST_STRIDE))
-            if arms in self._points or abs(point.excess) < max(2 * point.error, 0.1):
+            arms = self._round(wanted)
+            if arms in curve.points:
                 break
-            point = self._measure(arms)
-        if not self.exponent and all(seen.excess > 0 for seen in self._points.values()):
-            # Nothing measured is within the target, and no theorem says that it ever will be.
-            largest = self._measure(self._most)
-            if largest.excess > 0:
-                self._require_falling(largest)
-                return largest, self._span(largest, _SURE_SLOPE)
-        point = min(self._points.values(), key=lambda seen: abs(seen.excess))
-        return point, self._span(point, _LOOSE_SLOPE)
+            self._measure(arms)
+            if curve.points and (curve.has_landed() or (arms >= _FLAT_BY and curve.is_flat())):
+                break
+            nearest = curve.nearest().arms if curve.points else 0
+            wanted = (
+                min(max(curve.crossing(), nearest / _LONGEST_STRIDE), nearest * _LONGEST_STRIDE)
+                if nearest
+                else arms / 16
+            )
+        if not curve.points:
+            raise _NoAnswer(self._unmeasured)
+        if curve.has_landed() or curve.is_bracketed():
+            return self._whole(curve.span()), []
+        if curve.nearest().excess < 0 and min(curve.points) == self._least:
+            return (1 if self._mix > 1 else self._least, self._least, self._least), []
+        return self._extrapolated()
 
-    def _span(self, point: _Point, slopes: tuple[float, float]) -> tuple[int, int, int]:
-        """(low, arms, high), from two standard errors and from how far the slope may be off."""
-        ends = [self._crossing(point, side * 2 * point.error, slope) for side in (-1, 1) for slope in slopes]
-        jump = min(self._whole, 0.1 * min(ends))
-        bounds = (
-            math.floor(min(ends) - jump),
-            math.ceil(self._crossing(point, 0, 1)),
-            math.ceil(max(ends) + jump),
-        )
-        low, arms, high = (max(bound, self._round(1)) for bound in bounds)
-        return low, arms, high
+    def _extrapolated(self) -> tuple[tuple[int, int, int], list[str]]:
+        """Theory's slope is followed only if the two points nearest the answer bear it out."""
+        curve, point = self._curve, self._curve.nearest()
+        if curve.measured_slope() is None:
+            self._measure(self._round(point.arms / 4))
+        law = "exp(−C·N)" if curve.exponent else "1/√N"
+        if not curve.follows_theory():
+            share, cause = self._within * math.exp(point.excess), self._unmeasured or self._why_none
+            raise _NoAnswer(
+                f"The gap is {share:.3g} of the bound at N = {point.arms:,}, and does not fall like {law}, "
+                f"so it cannot be extrapolated. {cause}".strip()
+            )
+        note = f"This is extrapolated from the gap at N = {point.arms:,}, taking it to fall like {law}."
+        return self._whole(curve.span(along_theory=True)), [note]
 
-    def _crossing(self, point: _Point, shift: float, slope: float) -> float:
-        excess = (point.excess + shift) / slope
-        if not self.exponent:
-            return point.arms * math.exp(min(2 * excess, 690))
-        low, high = 1e-3, point.arms + abs(excess) / self.exponent
-        for _ in range(60):
-            middle = (low + high) / 2
-            fallen = self.exponent * (middle - point.arms) + math.log(middle / point.arms)
-            low, high = (middle, high) if fallen < excess else (low, middle)
-        return high
+    def _whole(self, span: tuple[float, float, float]) -> tuple[int, int, int]:
+        jump = min(self._grain, 0.1 * span[0])
+        low, arms, high = math.floor(span[0] - jump), math.ceil(span[1]), math.ceil(span[2] + jump)
+        return max(low, self._least), max(arms, self._least), max(high, self._least)
 
     def _round(self, arms: float) -> int:
-        grain = self._whole if 10 * self._whole <= arms else 1
-        return max(round(min(arms, self._most) / grain) * grain, math.ceil(1 / self._bandit.alpha - 1e-9))
+        arms = min(arms, self._most)
+        grain = self._grain if 10 * self._grain <= arms else self._mix
+        return max(min(round(arms / grain), self._most // grain) * grain, self._least)
 
-    def _measure(self, wanted: float) -> _Point:
-        arms = self._round(wanted)
-        if arms in self._points:
-            return self._points[arms]
-        result = measure(pose(self._bandit, arms), self._policy, self._work, self._progress)
-        if not result.resolved or result.log10_gap is None or not result.bound:
-            raise _NoAnswer(f"The gap at N = {arms:,} could not be measured. {' '.join(result.warnings)}")
-        excess = result.log10_gap * math.log(10) - math.log(self._within) - math.log(abs(result.bound))
-        self._points[arms] = _Point(arms, excess, result.relative_se or 0.0)
-        return self._points[arms]
-
-    def _require_falling(self, point: _Point) -> None:
-        smaller = self._measure(point.arms / 4)
-        power = (smaller.excess - point.excess) / math.log(point.arms / smaller.arms)
-        if not _FLATTEST_POWER <= power <= 1 - _FLATTEST_POWER:
-            raise _NoAnswer(
-                f"The gap is {self._within * math.exp(point.excess):.3g} of the bound at N = {point.arms:,}, "
-                f"and does not fall like 1/√N, so it cannot be extrapolated. {self._why_none}"
+    def _measure(self, arms: int) -> None:
+        result = measure(pose(self._bandit, arms), self._choice, self._work, self._progress)
+        log_target = math.log(self._within) + math.log(abs(result.bound) or 1e-300)
+        if result.resolved and result.log10_gap is not None and result.bound:
+            self._curve.add(
+                Point(arms, result.log10_gap * math.log(10) - log_target, result.relative_se or 0.0)
             )
+            return
+        # The search goes on below this N, halfway to the largest that could be measured.
+        self._unmeasured = f"The gap at N = {arms:,} could not be measured. {' '.join(result.warnings)}"
+        smaller = [known for known in self._curve.points if known < arms]
+        self._most = math.isqrt(arms * max(smaller)) if smaller else arms
+        if not smaller and arms == self._least:
+            raise _NoAnswer(self._unmeasured)

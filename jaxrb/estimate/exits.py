@@ -9,17 +9,18 @@ import numpy as np
 from jaxrb.estimate import ellipsoid
 from jaxrb.estimate.cumulant import LocalModel, aim, first_tilt, local_model, memory_steps
 from jaxrb.estimate.window import LOSSLESS
-from jaxrb.model.distributions import Floats
+from jaxrb.model.bandit import departure
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.model.errors import NotApplicable
-from jaxrb.theory.attractors import other_attractor
-from jaxrb.theory.count_space import Ints
-from jaxrb.theory.orders import order_of
+from jaxrb.policies.choice import Choice
+from jaxrb.policies.rules import Policy
+from jaxrb.theory.attractors import find_stuck
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.region import local_region
 from jaxrb.theory.relaxation import Relaxation
 
 _LONGEST_MEMORY = 2000
-_SQUARE_ROOT_POLICIES = ("id", "ftva", "set-expansion", "random-tiebreak")
+_UNKNOWN = "The exponent is known only for two-set and the priority policies."
 
 
 class NoExponent(NotApplicable):
@@ -43,20 +44,35 @@ class Exits:
         return float(self.rate.min())
 
 
-def can_have_exponent(policy: object, problem: Problem) -> bool:
-    return (policy == "two-set" or order_of(policy, problem) is not None) and not problem.lp.dynamics.obstacle
+def can_have_exponent(policy: Policy, problem: Problem) -> bool:
+    return (policy.has_local_set or policy.upgrades is not None) and not problem.lp.dynamics.obstacle
 
 
-def find_exits(policy: object, problem: Problem, seed: int) -> Exits:
-    lp, order = problem.lp, order_of(policy, problem)
-    if problem.is_lossless():
+def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
+    """The ways out for very many arms."""
+    if not choice.can_run:
+        raise NoExponent(_UNKNOWN)
+    return find_exits(choice.build(limit), limit, seed)
+
+
+def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
+    lp, order = problem.lp, None if policy.upgrades is None else policy.upgrades.cell
+    if problem.is_lossless:
         raise NoExponent(LOSSLESS)
-    if policy in _SQUARE_ROOT_POLICIES:
-        raise NoExponent(f"The gap of {policy} is O(1/√N): it does not fall exponentially.")
-    if order is None and policy != "two-set":
-        raise NoExponent("The exponent is known only for two-set and the priority policies.")
+    if policy.square_root_gap:
+        raise NoExponent(f"The gap of {policy.name} is O(1/√N): it does not fall exponentially.")
+    if how := departure(problem.bandit):
+        raise NoExponent(
+            "The exponent is known only for identical arms, two actions and an exact budget, and here "
+            f"{how}. "
+            "Method average measures any model, and arms-needed shows how its gap falls."
+        )
+    if order is None and not policy.has_local_set:
+        raise NoExponent(_UNKNOWN)
     if lp.dynamics.obstacle:
         raise NoExponent(f"The gap does not fall exponentially here: {lp.dynamics.obstacle}.")
+    if lp.dynamics.nearly_degenerate:
+        raise NoExponent("The LP is nearly degenerate, so the gap falls like 1/√N at any N that can be run.")
     if memory_steps(lp) > _LONGEST_MEMORY:
         raise NoExponent(f"Mixing is too slow to compute it: deviations last over {_LONGEST_MEMORY} steps.")
     if order is not None:
@@ -109,9 +125,9 @@ def _require_local_control(problem: Problem, order: Ints) -> None:
         raise NoExponent(
             "Another state ties with the neutral one, so the ways to start losing are not known."
         )
-    if origin := other_attractor(problem, order):
+    if stuck := find_stuck(problem, order):
         raise NoExponent(
-            f"The mean-field dynamics have another attractor: from {origin}, arms do not reach the optimum."
+            f"The mean-field dynamics have another attractor: from {stuck.origin}, arms go on losing reward."
         )
 
 

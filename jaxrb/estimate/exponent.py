@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from jaxrb.estimate.exits import NoExponent, find_exits
+from jaxrb.estimate.exits import NoExponent, limit_exits
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import NotApplicable, whole_number
 from jaxrb.model.limits import MAX_SEED
 from jaxrb.model.record import Record
-from jaxrb.policies.registry import PolicyLike, name_of, resolve
+from jaxrb.policies.choice import PolicyLike, choose
 from jaxrb.theory.problem import pose_limit
 
 
@@ -21,15 +21,15 @@ class Exponent(Record):
     warnings: list[str]
 
 
-def exponent(bandit: Bandit, policy: PolicyLike = "two-set", *, seed: int = 0) -> Exponent:
+def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0) -> Exponent:
     """The rate at which the gap of two-set or of a priority policy falls with the number of arms.
 
     `seed` picks the starts of the search over directions. The result should not depend on it.
     """
-    policy, seed = resolve(policy, bandit), whole_number("seed", seed, 0, MAX_SEED)
-    name, warnings = name_of(policy), list(bandit.warnings)
+    choice, seed = choose(policy, bandit), whole_number("seed", seed, 0, MAX_SEED)
+    name, warnings = choice.name, list(bandit.warnings)
     try:
-        exits = find_exits(policy, pose_limit(bandit), seed)
+        exits = limit_exits(choice, pose_limit(bandit), seed)
     except NotApplicable as error:
         reason = str(error) if isinstance(error, NoExponent) else f"The policy {error}."
         return Exponent(policy=name, exponent=None, reason=reason, warnings=warnings)

@@ -17,9 +17,11 @@ from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.cumulant import memory_steps, tilts_backward
 from jaxrb.estimate.exits import Exits, mixture
 from jaxrb.estimate.result import Gap, describe
-from jaxrb.estimate.window import mean_and_error, per_step
+from jaxrb.estimate.statistics import mean_and_error
+from jaxrb.estimate.stretch import read_stretch
+from jaxrb.estimate.window import disagreement
 from jaxrb.estimate.work import Clock, Work
-from jaxrb.model.bandit import kernel, rewards
+from jaxrb.model.bandit import kernel
 from jaxrb.model.limits import require_memory
 from jaxrb.policies.rules import Policy
 from jaxrb.sampling.chains import build_chains
@@ -34,13 +36,16 @@ _SMALLEST_FLOAT = 1e-300
 
 
 class RareSampler:
+    """Method rare."""
+
     def __init__(self, problem: Problem, policy: Policy, exits: Exits, work: Work, fleet: Fleet) -> None:
         self._problem, self._name, self._work = problem, policy.name, work
         horizon = exits.horizon
         self._spacing = _spacing(horizon)
         self._burn_in = 20 * horizon + 200 if work.burn_in is None else work.burn_in
         self._tilting = _tilting(problem, exits, work.seed)
-        self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, problem.lp.dynamics.stationary)
+        near_mu = problem.place_arms(problem.lp.dynamics.stationary)
+        self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, near_mu)
         with jax.enable_x64(True):
             shared = self._rollout.span, fleet.share(self._tilting)
             program = fleet.program(sample_excursions, policy.rule, draws_at_once(fleet.on_cpu))
@@ -68,9 +73,14 @@ class RareSampler:
         if not self._branches:
             return None
         rollout, steps = self._rollout, self._rollout.time - self._burn_in
-        earned = per_step(self._problem, rollout.totals - self._base, steps, rewards(self._problem.bandit))
+        seen = read_stretch(self._problem, rollout.totals.since(self._base), steps)
         fields, warnings = self._estimate()
-        fields["reward"], fields["reward_se"] = mean_and_error(earned)
+        fields["reward"], fields["reward_se"] = mean_and_error(seen.reward)
+        if fields["resolved"]:
+            settling = self._problem.lp.dynamics.relaxation_time
+            warnings += disagreement(
+                self._problem, seen.reward, fields["gap"], 4 * fields["gap_se"], settling
+            )
         fields |= {"seeds": rollout.seeds, "steps": steps, "burn_in": self._burn_in, "seed": self._work.seed}
         return describe(self._problem, warnings, policy=self._name, method="rare", **fields)
 

@@ -1,7 +1,7 @@
 """What `gap` returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxrb.model.record import Record
@@ -13,12 +13,12 @@ class Gap(Record):
     """A policy's long-run gap to the LP bound, per arm and step. See docs/results.md.
 
     Trust `gap` only if `resolved`. It is None if the run saw too few losses, and `gap_upper` is
-    then a limit where one can be justified.
+    then a limit where one can be justified. `budget` is a list if the model's alpha is one.
     """
 
     policy: str
     arms: int
-    budget: int
+    budget: Any
     bound: float
     resolved: bool
     gap: float | None = None
@@ -59,5 +59,13 @@ def describe(problem: Problem, warnings: list[str], **fields: Any) -> Gap:
         if bound and value is not None:
             fields[name] = problem.arms * value / abs(bound)
     return Gap(
-        arms=problem.arms, budget=problem.budget, bound=bound, warnings=problem.warnings + warnings, **fields
+        arms=problem.arms,
+        budget=problem.stated_budget,
+        bound=bound,
+        warnings=problem.warnings + warnings,
+        **fields,
     )
+
+
+def noting(result: Gap, *notes: str) -> Gap:
+    return replace(result, warnings=[*result.warnings, *notes])

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxrb.model.catalogue import Fields
+from jaxrb.model.distributions import is_sparse
 from jaxrb.model.errors import InputError
-from jaxrb.model.limits import MAX_STATES, require_file_size
+from jaxrb.model.layouts import OneAnAction
+from jaxrb.model.limits import MAX_UNPACKED_BYTES, require_entries, require_file_size
 
-_MOST_ENTRIES = 2 * MAX_STATES**2
-_VECTORS = ("r0", "r1", "start", "states")
-_SCALARS = ("alpha", "name", "layout", "format_version")
+_VECTORS = ("r0", "r1", "start", "states", "types", "actions", "counts", "alpha")
+_SCALARS = ("alpha", "name", "layout", "format_version", "at_most")
 
 
 def npz_fields(data: bytes, wanted: Collection[str]) -> Fields:
@@ -25,7 +26,7 @@ def npz_fields(data: bytes, wanted: Collection[str]) -> Fields:
             for member in archive.infolist():
                 key = member.filename.removesuffix(".npy")
                 if key.lower() in wanted:
-                    require_file_size(member.file_size, f"{key}, unpacked,")
+                    require_file_size(member.file_size, f"{key}, unpacked,", MAX_UNPACKED_BYTES)
                     fields[key] = _tidy(key, _read_npy(key, io.BytesIO(archive.read(member))))
     except InputError:
         raise
@@ -41,7 +42,7 @@ def mat_fields(data: bytes, wanted: Collection[str]) -> Fields:
     try:
         listed = [(key, shape) for key, shape, _ in whosmat(io.BytesIO(data)) if key.lower() in wanted]
         for key, shape in listed:
-            _require_small(key, shape)
+            require_entries(key, shape)
         variables = loadmat(io.BytesIO(data), variable_names=[key for key, _ in listed])
         return {key: _tidy(key, variables[key]) for key, _ in listed}
     except InputError:
@@ -58,21 +59,19 @@ def _read_npy(key: str, file: io.BytesIO) -> np.ndarray:
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(f"{key} holds pickled Python objects, which are never loaded: save a plain array")
-    _require_small(key, shape)
-    require_file_size(math.prod(shape) * dtype.itemsize, f"{key}, unpacked,")
+    require_entries(key, shape)
+    require_file_size(math.prod(shape) * dtype.itemsize, f"{key}, unpacked,", MAX_UNPACKED_BYTES)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
 
-def _require_small(key: str, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > _MOST_ENTRIES:
-        raise InputError(f"{key} has shape {shape}, beyond the limit of {MAX_STATES} states")
-
-
 def _tidy(key: str, array: Any) -> Any:
     """Undo the wrapping of array files: sparse matrices, cells, and vectors or scalars as matrices."""
-    if hasattr(array, "toarray"):
+    if is_sparse(array):
+        require_entries(key, array.shape)
         array = array.toarray()
+    if array.dtype.kind == "V":
+        raise InputError(f"{key} is a struct: save its fields as variables of their own")
     if array.dtype.kind == "S":
         array = np.char.decode(array)
     if key.lower() in _SCALARS and array.size == 1:
@@ -80,4 +79,20 @@ def _tidy(key: str, array: Any) -> Any:
     if key.lower() in _VECTORS and array.size == max(array.shape, default=1):
         items = [np.asarray(item).item() if np.size(item) == 1 else item for item in array.ravel()]
         return [int(item) if isinstance(item, float) and item.is_integer() else item for item in items]
-    return array
+    return _cells(array, squeeze=key.lower() == "r") if array.dtype.hasobject else array
+
+
+def _cells(array: np.ndarray, squeeze: bool) -> OneAnAction:
+    """A cell array with a cell for each action, or with a row of such cells for each type.
+
+    MATLAB has no vectors, so `squeeze` makes them of the cells that are a single row or column.
+    """
+
+    def content(cell: Any) -> Any:
+        if not (squeeze and 1 in cell.shape):
+            return cell
+        return (cell.toarray() if is_sparse(cell) else cell).ravel()
+
+    if array.size == max(array.shape):
+        return OneAnAction(map(content, array.ravel()))
+    return OneAnAction([content(cell) for cell in row] for row in array)

@@ -1,90 +1,183 @@
-"""The model: one arm's transitions and rewards, and the share of arms that is pulled."""
+"""The model: each type of arm's transitions, rewards and costs, and the budgets that the arms share.
+
+A *cell* is a (type, state) pair, numbered type·S + state. The rest of jaxrb reads a model through
+`kernel`, `rewards` and `spending`, which put the action first and the cell second.
+"""
 
 import hashlib
 import math
 import warnings
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from jaxrb.model.distributions import Floats, finite_array, normalised
-from jaxrb.model.errors import InputError, InputWarning, positive_number
-from jaxrb.model.limits import MAX_REWARD, require_states
+from jaxrb.model import validation
+from jaxrb.model.distributions import Flags, Floats, Ints
+from jaxrb.model.errors import InputError, InputWarning
+from jaxrb.model.layouts import read_arrays
 
-INSTANCE_FORMAT = 1
+INSTANCE_FORMAT = 2
+_USUAL_ARMS = 1000
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Bandit:
-    """A restless bandit with identical arms. It is validated when made and cannot be changed.
+    """A restless bandit. It is validated when made and cannot be changed.
+
+    Give the arm as `P0, P1, R0, R1`, or as `P` and `R`. Either may have a leading type axis.
 
     Args:
         P0, P1: [S, S] transition probabilities of a resting and of a pulled arm.
         R0, R1: [S] rewards of a resting and of a pulled arm.
-        alpha: the share of arms pulled at each step, in (0, 1).
+        alpha: the budget an arm. Without costs it is the share of arms pulled, in (0, 1).
+            A list stands for several budgets.
         name: a title for tables and plots.
-        states: S labels.
-        start: [S] share of the arms that begin in each state; uniform if left out.
+        states, types, actions: labels.
+        start: [S] or [K, S] share of the arms that begin in each state; uniform if left out.
+        P, R: [S, A, S] and [S, A]. R may also be by state alone, or by transition.
+        layout: "state-first", "action-first", "toolbox" or "matlab", where the shapes leave doubt.
+        counts: [K] arms of each type; 1 each if left out.
+        costs: what an action spends: [A] or shaped like R, with a leading axis if alpha is a list.
+        at_most: whether budget may be left unspent. Costs imply it.
+
+    The attributes `P` [K, S, A, S], `R` [K, S, A], `costs` [B, K, S, A] and `counts` [K] always have
+    all their axes. `P0`, `P1`, `R0`, `R1` and `start` have a type axis only if there are several types.
+
+    >>> Bandit(P0=[[0.9, 0.1], [0, 1]], P1=[[1, 0], [1, 0]], R0=[1, 0], R1=[0, 0], alpha=0.1)
+    Bandit('bandit', 2 states, alpha=0.1)
     """
 
-    P0: Floats
-    P1: Floats
-    R0: Floats
-    R1: Floats
-    alpha: float
+    P: Floats
+    R: Floats
+    costs: Floats
+    counts: Ints
+    alpha: Any
+    at_most: bool
     name: str
     states: tuple[str, ...]
+    types: tuple[str, ...]
+    actions: tuple[str, ...]
     start: Floats
     warnings: tuple[str, ...]
+    _has_costs: bool
+    _has_counts: bool
+    # [K, S]. False for the states that a CSV file lists for other types only.
+    _own_states: Flags
 
     def __init__(
         self,
-        P0: ArrayLike,
-        P1: ArrayLike,
-        R0: ArrayLike,
-        R1: ArrayLike,
-        alpha: float,
+        P0: ArrayLike | None = None,
+        P1: ArrayLike | None = None,
+        R0: ArrayLike | None = None,
+        R1: ArrayLike | None = None,
+        alpha: float | Sequence[float] | None = None,
         *,
         name: str = "bandit",
         states: Iterable[str | int] | None = None,
         start: ArrayLike | None = None,
+        P: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        layout: str | None = None,
+        counts: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
+        at_most: bool | None = None,
+        types: Iterable[str | int] | None = None,
+        actions: Iterable[str | int] | None = None,
     ) -> None:
-        given = {"P0": P0, "P1": P1, "R0": R0, "R1": R1, **({} if start is None else {"start": start})}
-        arrays = {key: finite_array(key, value) for key, value in given.items()}
-        size = _common_size(arrays)
+        given = {"P0": P0, "P1": P1, "R0": R0, "R1": R1, "P": P, "R": R, "costs": costs}
+        given = {key: value for key, value in given.items() if value is not None}
+        arrays = read_arrays(given, layout, validation.budgets_listed(alpha))
         if not isinstance(name, str):
             raise InputError(f"name must be text, not {name!r:.60}")
-        for key in ("R0", "R1"):
-            if np.abs(arrays[key]).max() > MAX_REWARD:
-                raise InputError(f"{key} holds a reward beyond ±{MAX_REWARD:g}: rescale the rewards")
+        if at_most is not None and (np.ndim(at_most) or at_most not in (True, False)):
+            raise InputError(f"at_most must be true or false, not {at_most!r:.60}")
+        if costs is not None and at_most is not None and not at_most:
+            raise InputError("at_most is false, but a budget with costs cannot always be spent exactly")
 
-        arrays["P0"], rest_notes = normalised(arrays["P0"], lambda row: f"P0 row {row}")
-        arrays["P1"], pull_notes = normalised(arrays["P1"], lambda row: f"P1 row {row}")
-        shares = arrays.get("start", np.full(size, 1 / size))
-        (arrays["start"],), start_notes = normalised(shares[None], lambda _: "start")
-        for array in arrays.values():
+        labels = validation.Labels(
+            *map(
+                validation.checked_labels, validation.Labels._fields, (types, states, actions), arrays.P.shape
+            )
+        )
+        moves, move_notes = validation.checked_moves(arrays.P, labels, given_apart=P is None)
+        shares, start_notes = validation.checked_start(start, labels)
+        numbers = {
+            "P": moves,
+            "R": validation.mean_rewards(arrays.R, moves, labels),
+            "costs": validation.checked_costs(arrays.costs, labels),
+            "counts": validation.checked_counts(counts, labels),
+            "start": without_single_type(shares),
+        }
+        for array in numbers.values():
             array.flags.writeable = False
         vars(self).update(
-            arrays,
-            alpha=positive_number("alpha", alpha, below=1),
+            numbers | labels._asdict(),
+            alpha=validation.checked_alpha(alpha, has_costs=costs is not None),
+            at_most=bool(at_most) or costs is not None,
             name=name,
-            states=_labels(states, size),
             warnings=(),
+            _has_costs=costs is not None,
+            _has_counts=counts is not None or len(shares) > 1,
+            _own_states=np.ones(shares.shape, bool),
         )
-        add_warnings(self, rest_notes + pull_notes + start_notes)
+        add_warnings(self, arrays.notes + move_notes + start_notes)
+
+    @property
+    def P0(self) -> Floats:
+        return without_single_type(self.P[:, :, 0])
+
+    @property
+    def P1(self) -> Floats:
+        return without_single_type(self.P[:, :, 1])
+
+    @property
+    def R0(self) -> Floats:
+        return without_single_type(self.R[:, :, 0])
+
+    @property
+    def R1(self) -> Floats:
+        return without_single_type(self.R[:, :, 1])
 
     def __repr__(self) -> str:
-        return f"Bandit({self.name!r}, {len(self.states)} states, alpha={self.alpha:g})"
+        parts = [f"{len(self.types):,} types"] * (len(self.types) > 1) + [f"{len(self.states)} states"]
+        parts += [f"{len(self.actions)} actions"] * (len(self.actions) > 2)
+        alpha = ", ".join(f"{share:g}" for share in np.atleast_1d(self.alpha))
+        return f"Bandit({self.name!r}, {', '.join(parts)}, alpha{'<=' if self.at_most else '='}{alpha})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "P0" in state:  # a pickle from jaxrb 0.1, which kept the two actions apart
+            kept = {key: value for key, value in state.items() if key != "warnings"}
+            state = vars(Bandit(**kept)) | {"warnings": state["warnings"]}
+        vars(self).update(state)
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of an instance file, ready for `json.dump`."""
-        arrays = {key: getattr(self, key).tolist() for key in ("P0", "P1", "R0", "R1", "start")}
-        head = {"format_version": INSTANCE_FORMAT, "name": self.name, "alpha": self.alpha}
-        return {**head, "states": list(self.states), **arrays}
+        """The content of an instance file, ready for `json.dump`. It has the oldest format that holds it."""
+        content = without_arms(self)
+        unlabelled = (self.types, self.actions) == (("0",), validation.TWO_ACTIONS)
+        if unlabelled and isinstance(self.alpha, float) and not (self.at_most or self._has_counts):
+            arrays = {key: getattr(self, key).tolist() for key in ("P0", "P1", "R0", "R1", "start")}
+            return {"format_version": 1} | {key: content[key] for key in ("name", "alpha", "states")} | arrays
+        content |= {"layout": "state-first", "P": self.P.tolist(), "R": self.R.tolist()}
+        if self._has_costs:
+            content["costs"] = (self.costs if isinstance(self.alpha, tuple) else self.costs[0]).tolist()
+        return content
+
+
+def without_arms(bandit: Bandit) -> dict[str, Any]:
+    """The content of an instance file, but for the arrays that say how an arm behaves."""
+    alpha = list(bandit.alpha) if isinstance(bandit.alpha, tuple) else bandit.alpha
+    content = {
+        "format_version": INSTANCE_FORMAT,
+        "name": bandit.name,
+        "alpha": alpha,
+        "at_most": bandit.at_most,
+    }
+    content |= {key: list(getattr(bandit, key)) for key in ("types", "states", "actions")}
+    counts = {"counts": bandit.counts.tolist()} if bandit._has_counts else {}
+    return content | counts | {"start": bandit.start.tolist()}
 
 
 def add_warnings(bandit: Bandit, notes: list[str]) -> None:
@@ -99,21 +192,66 @@ def require_bandit(bandit: object) -> None:
         raise InputError(f"expected a Bandit, not {bandit!r:.60}: jaxrb.load reads a name or a file")
 
 
+def without_single_type(array: np.ndarray) -> np.ndarray:
+    """Drop a leading type axis of length 1: users with identical arms never see one."""
+    return array[0] if len(array) == 1 else array
+
+
+def has_costs(bandit: Bandit) -> bool:
+    """False if there are two actions, and the budget is a number of pulls."""
+    return bandit._has_costs
+
+
+def departure(bandit: Bandit) -> str | None:
+    """How the model leaves the paper's case (identical arms, two actions, an exact budget), as a clause."""
+    if len(bandit.types) > 1:
+        return "the arms are of several types"
+    if has_costs(bandit):
+        return "the actions have costs"
+    return "the budget need not be spent" if bandit.at_most else None
+
+
+def default_arms(bandit: Bandit) -> int:
+    return int(bandit.counts.sum()) if bandit._has_counts else _USUAL_ARMS
+
+
 def kernel(bandit: Bandit) -> Floats:
-    """P as [action, state, next state]."""
-    return np.stack([bandit.P0, bandit.P1])
+    """P as [action, cell, next state]. An arm keeps its type."""
+    return np.moveaxis(bandit.P, 2, 0).reshape(len(bandit.actions), -1, len(bandit.states))
 
 
 def rewards(bandit: Bandit) -> Floats:
-    """r as [action, state]."""
-    return np.stack([bandit.R0, bandit.R1])
+    """r as [action, cell]."""
+    return by_action(bandit.R)
+
+
+def spending(bandit: Bandit) -> Floats:
+    """The costs as [budget, action, cell]."""
+    return np.stack([by_action(costs) for costs in bandit.costs])
+
+
+def by_action(table: np.ndarray) -> np.ndarray:
+    """[type, state, action] as [action, cell]."""
+    return np.ascontiguousarray(table.reshape(-1, table.shape[-1]).T)
+
+
+def by_type(bandit: Bandit, table: np.ndarray) -> np.ndarray:
+    """[action, cell] as [type, state, action]."""
+    return table.T.reshape(bandit.R.shape)
 
 
 def fingerprint(bandit: Bandit) -> str:
-    """A digest of one arm's dynamics, rewards and labels. The last bits of a number do not count."""
+    """A digest of the arms' dynamics, rewards, costs and labels. The last bits of a number do not count."""
     numbers = np.concatenate([kernel(bandit).ravel(), rewards(bandit).ravel()]) + 0.0
-    text = ",".join(f"{number:.11e}" for number in numbers) + ascii(bandit.states)
-    return hashlib.sha256(text.encode()).hexdigest()
+    if len(bandit.types) == 1 and not has_costs(bandit):
+        # Stored sweeps and memories of format 1 rest on exactly this text.
+        text = ",".join(f"{number:.11e}" for number in numbers) + ascii(bandit.states)
+        return hashlib.sha256(text.encode()).hexdigest()
+    mantissas, exponents = np.frexp(np.concatenate([numbers, bandit.costs.ravel() + 0.0]))
+    rounded = np.ldexp(np.rint(mantissas * 2**30), exponents - 30).astype("<f8")
+    return hashlib.sha256(
+        rounded.tobytes() + ascii((bandit.types, bandit.states, bandit.actions)).encode()
+    ).hexdigest()
 
 
 def whole_budget(alpha: float, arms: int) -> int:
@@ -121,38 +259,8 @@ def whole_budget(alpha: float, arms: int) -> int:
     return min(math.floor(alpha * arms * (1 + 1e-12)), arms - 1)
 
 
-def apportion(shares: Floats, arms: int) -> NDArray[np.int32]:
-    """Whole counts that sum to `arms`, by largest remainders."""
-    counts = np.floor(shares * arms).astype(np.int32)
+def apportion(shares: Floats, arms: int) -> Ints:
+    """Whole counts that sum to `arms`, by largest remainders. The earlier of two equal ones wins."""
+    counts = np.floor(shares * arms).astype(np.int64)
     counts[np.argsort(counts - shares * arms, kind="stable")[: arms - counts.sum()]] += 1
     return counts
-
-
-def _common_size(arrays: dict[str, Floats]) -> int:
-    shape = arrays["P0"].shape
-    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise InputError(f"P0 must be a square matrix with a row for each state, but has shape {shape}")
-    require_states(shape[0])
-    for key, array in arrays.items():
-        wanted = shape if key.startswith("P") else shape[:1]
-        if array.shape != wanted:
-            raise InputError(f"{key} has shape {array.shape}, but the {shape[0]} states of P0 need {wanted}")
-    return shape[0]
-
-
-def _labels(states: Iterable[str | int] | None, size: int) -> tuple[str, ...]:
-    if states is None:
-        states = range(size)
-    if isinstance(states, str | dict) or not isinstance(states, Iterable):
-        raise InputError(f"states must be a list of labels, not {states!r:.60}")
-    given = list(states)
-    for label in given:
-        if not isinstance(label, str | int | np.integer) or not str(label).strip():
-            raise InputError(f"states holds {label!r:.60}, but a label is a text or a whole number")
-    labels = tuple(str(label).strip() for label in given)
-    if len(labels) != size:
-        raise InputError(f"states has {len(labels)} labels for {size} states")
-    label, times = Counter(labels).most_common(1)[0]
-    if times > 1:
-        raise InputError(f"states has the label {label!r} {times} times")
-    return labels

@@ -1,13 +1,17 @@
 """Check that users' numbers are probability distributions, and say why when they are not."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxrb.model.errors import InputError
+from jaxrb.model.limits import require_entries
 
 Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 _SILENT_SLACK = 1e-6
 _ALWAYS_ROUNDING = 1e-3
@@ -15,9 +19,14 @@ _NEVER_ROUNDING = 0.05
 
 
 def finite_array(name: str, value: object) -> Floats:
-    """A float64 copy of `value`, which must be a regular array of finite real numbers."""
+    """A float64 copy of `value`, which must be a regular array of finite real numbers.
+
+    A sparse matrix, or a list that holds sparse matrices, is made dense.
+    """
     try:
-        array = np.array(value)
+        array = np.array(_dense(name, value))
+    except InputError:
+        raise
     except ValueError:
         raise InputError(f"{name} has the wrong shape: its rows differ in length") from None
     if array.dtype.kind not in "biuf":
@@ -25,7 +34,7 @@ def finite_array(name: str, value: object) -> Floats:
             if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
                 raise InputError(f"{name}{_subscript(place)} is {item!r:.60}, which is not a real number")
     try:
-        array = array.astype(np.float64)
+        array = array.astype(np.float64, copy=False)
     except OverflowError:
         raise InputError(f"{name} holds a number that is too large") from None
     if not np.isfinite(array).all():
@@ -45,7 +54,7 @@ def normalised(rows: Floats, place: Callable[[int], str]) -> tuple[Floats, list[
         raise InputError(f"{place(row)} has the negative probability {rows[row, column]:g} at entry {column}")
     sums = rows.sum(1)
     off = np.flatnonzero(np.abs(sums - 1) > _SILENT_SLACK)
-    for row in off.tolist():
+    for row in off[np.abs(sums[off] - 1) > _ALWAYS_ROUNDING].tolist():
         if not _within_rounding(rows[row]):
             raise InputError(f"{place(row)} sums to {sums[row]:.10g}, not 1{_hint(rows, row)}")
     notes = []
@@ -53,6 +62,26 @@ def normalised(rows: Floats, place: Callable[[int], str]) -> tuple[Floats, list[
         others = f", as were {off.size - 1} more" if off.size > 1 else ""
         notes.append(f"{place(off[0])} sums to {sums[off[0]]:.10g} and was renormalised{others}.")
     return rows / sums[:, None], notes
+
+
+def could_be_distributions(rows: Floats) -> bool:
+    """Do the sums along the last axis come near enough to 1 that rounding might explain the rest?"""
+    return bool((np.abs(rows.sum(-1) - 1) <= _NEVER_ROUNDING + _SILENT_SLACK).all())
+
+
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "toarray")
+
+
+def _dense(name: str, value: Any, copies: tuple[int, ...] = ()) -> Any:
+    """`copies` are the lengths of the lists around `value`, so that the whole is sized up first."""
+    if is_sparse(value):
+        require_entries(name, (*copies, *value.shape))
+        return value.toarray()
+    holds_matrices = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
+    if holds_matrices and len(copies) < 2 and getattr(value, "ndim", 1):
+        return [_dense(name, item, (*copies, len(value))) for item in value]
+    return value
 
 
 def look_like_percentages(rows: Floats) -> bool:

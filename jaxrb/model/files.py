@@ -2,51 +2,93 @@
 
 import difflib
 import json
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxrb.model.array_files import mat_fields, npz_fields
 from jaxrb.model.bandit import INSTANCE_FORMAT, Bandit, add_warnings
 from jaxrb.model.catalogue import NAMES, Fields, catalogue_fields
-from jaxrb.model.distributions import finite_array
-from jaxrb.model.errors import InputError, blaming, positive_number
+from jaxrb.model.errors import InputError, blaming
+from jaxrb.model.limits import MAX_UNPACKED_BYTES
+from jaxrb.model.numbers import decimal_mark, read_amounts, read_number
+from jaxrb.model.sheets import is_workbook
+from jaxrb.model.table import find_table, read_renaming
 from jaxrb.model.text import decode, read_bytes
-from jaxrb.model.transitions_file import transition_fields
+from jaxrb.model.transitions_file import COLUMNS, read_transitions
+from jaxrb.model.validation import budgets_listed, checked_alpha
 
-_REQUIRED = ("P0", "P1", "R0", "R1")
-_OTHERS = ("P", "R", "alpha", "name", "states", "start", "layout", "format_version")
-_KEYS = {key.lower(): key for key in _REQUIRED + _OTHERS}
-_ACTION_AXIS = {"state-first": 1, "action-first": 0}
+_NUMERIC = ("P0", "P1", "R0", "R1", "P", "R", "alpha", "start", "counts", "costs", "format_version")
+_KEYS = {key.lower(): key for key in (*_NUMERIC, "name", "states", "types", "actions", "layout", "at_most")}
+_SINCE_FORMAT_2 = ("counts", "costs", "at_most", "types", "actions")
+_COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", "arm")
+# Stands in for α where a budget is given outright, and α so plays no part.
+_UNUSED_ALPHA = 0.5
 
 
-def load(source: str | PathLike[str], *, alpha: float | None = None, layout: str | None = None) -> Bandit:
+class Reading(NamedTuple):
+    """How to read an instance: the options of `load`, and `budget`, which makes α needless."""
+
+    alpha: Any = None
+    layout: str | None = None
+    at_most: bool = False
+    encoding: str | None = None
+    columns: Mapping[str, str] | str | None = None
+    rest: str | None = None
+    budget: Any = None
+
+
+def load(
+    source: str | PathLike[str],
+    *,
+    alpha: float | Sequence[float] | str | None = None,
+    layout: str | None = None,
+    at_most: bool = False,
+    encoding: str | None = None,
+    columns: Mapping[str, str] | str | None = None,
+    rest: str | None = None,
+) -> Bandit:
     """Read a bandit.
 
     Args:
-        source: a catalogue name, or the path of a .json, .csv, .npz or .mat file.
-        alpha: the share of arms pulled. It overrides the source's, and a CSV file needs it.
-        layout: "state-first" or "action-first", for stacked P and R with two states.
+        source: a catalogue name, or the path of a .json, .csv, .xlsx, .npz or .mat file.
+        alpha: the budget an arm, such as 0.1 or "10%". It overrides the source's, and a table needs it.
+        layout: "state-first", "action-first", "toolbox" or "matlab", where the shapes leave doubt.
+        at_most: let budget be left unspent, whatever the source says.
+        encoding: the code page of a text file, such as "cp1251", where it cannot be told.
+        columns: the table's own headings for our columns, such as {"state": "from"}.
+        rest: the label of a table's resting action, where its name does not tell.
+
+    >>> load("conveyor-8", alpha="40%")
+    Bandit('conveyor-8', 8 states, alpha=0.4)
     """
-    return read_instance(source, alpha, layout)
+    return read_instance(source, Reading(alpha, layout, at_most, encoding, columns, rest))
 
 
-def read_instance(
-    source: object, alpha: float | None, layout: str | None, alpha_if_missing: float | None = None
-) -> Bandit:
-    if alpha is not None:
-        positive_number("alpha", alpha, below=1)
+def read_instance(source: object, how: Reading) -> Bandit:
+    if isinstance(how.alpha, str):
+        how = how._replace(alpha=read_amounts(how.alpha, "alpha"))
+    if how.alpha is not None:
+        checked_alpha(how.alpha, has_costs=True)
     if not isinstance(source, str | PathLike):
         raise InputError(f"an instance is a catalogue name or a path, not {source!r:.60}")
     with blaming(source):
         fields = catalogue_fields(source) if isinstance(source, str) else None
         notes: list[str] = []
         if fields is None:
-            fields, notes = _file_fields(Path(source), layout)
-        fields["alpha"] = alpha or fields.get("alpha", alpha_if_missing)
-        if fields["alpha"] is None:
-            raise InputError("the file has no alpha, the share of arms pulled: give it with --alpha (alpha=)")
+            fields, notes = _file_fields(Path(source), how)
+        overrides = {"alpha": how.alpha, "layout": how.layout, "at_most": how.at_most or None}
+        fields |= {key: value for key, value in overrides.items() if value is not None}
+        if "own_states" in fields:  # a table has no axes for a layout to name
+            fields["layout"] = "state-first"
+        if "alpha" not in fields and how.budget is None:
+            raise InputError("the file has no alpha, the budget an arm: give it with --alpha (alpha=)")
+        listed = budgets_listed(how.budget)
+        fields.setdefault("alpha", [_UNUSED_ALPHA] * listed if listed else _UNUSED_ALPHA)
+        own_states = fields.pop("own_states", True)
         bandit = Bandit(**fields)
+        bandit._own_states[:] = own_states
     add_warnings(bandit, notes)
     return bandit
 
@@ -82,24 +124,39 @@ def require_format(version: object, newest: int) -> None:
         raise InputError(f"format_version is {version}, and this jaxrb reads up to {newest}: upgrade jaxrb")
 
 
-def _file_fields(path: Path, layout: str | None) -> tuple[Fields, list[str]]:
+def _file_fields(path: Path, how: Reading) -> tuple[Fields, list[str]]:
     if not path.exists():
         close = difflib.get_close_matches(str(path), NAMES, n=1)
         advice = f"did you mean {close[0]}?" if close else f"the catalogue has {', '.join(NAMES)}"
         raise InputError(f"no such file or catalogue name; {advice}")
-    data, suffix = read_bytes(path), path.suffix.lower()
+    suffix = path.suffix.lower()
     if suffix in (".npz", ".mat"):
-        fields, notes = _keyed_fields((npz_fields if suffix == ".npz" else mat_fields)(data, _KEYS), layout)
+        read_arrays = npz_fields if suffix == ".npz" else mat_fields
+        fields, notes = _keyed_fields(read_arrays(read_bytes(path, MAX_UNPACKED_BYTES), _KEYS))
     else:
-        text = decode(data)
-        if suffix == ".json" or (suffix != ".csv" and text.lstrip().startswith("{")):
-            fields, notes = _keyed_fields(parse_json(text), layout)
+        data = read_bytes(path)
+        text = "" if suffix == ".csv" or is_workbook(data) else decode(data, how.encoding)
+        if text and (suffix == ".json" or text.lstrip().startswith("{")):
+            fields, notes = _keyed_fields(parse_json(text))
         else:
-            fields, notes = transition_fields(text)
+            fields, notes = _table_fields(data, how)
     return {"name": path.stem} | fields, notes
 
 
-def _keyed_fields(content: Fields, layout: str | None) -> tuple[Fields, list[str]]:
+def _table_fields(data: bytes, how: Reading) -> tuple[Fields, list[str]]:
+    renamed = read_renaming(how.columns)
+    for column in renamed:
+        if column not in _COLUMN_NAMES and not column.startswith("cost_"):
+            raise InputError(f"columns names {column!r}, which is none of {', '.join(_COLUMN_NAMES)}")
+    table = find_table(data, COLUMNS, how.encoding, renamed)
+    if lost := [column for column in renamed if column not in ("arm", "type") and not table.places(column)]:
+        raise InputError(f"line {table.header.line}: the header has no column {renamed[lost[0]]!r}")
+    several = budgets_listed(how.alpha) or budgets_listed(how.budget)
+    fields, notes, own_states = read_transitions(table, how.rest, not several and (how.alpha or 0) < 1)
+    return fields | {"own_states": own_states}, notes
+
+
+def _keyed_fields(content: Fields) -> tuple[Fields, list[str]]:
     fields, notes = {}, []
     for given, value in content.items():
         key = _KEYS.get(given.strip().lower())
@@ -109,37 +166,30 @@ def _keyed_fields(content: Fields, layout: str | None) -> tuple[Fields, list[str
             raise InputError(f"the key {key!r} appears twice, in different cases")
         elif value is not None:
             fields[key] = value
-    require_format(fields.pop("format_version", INSTANCE_FORMAT), INSTANCE_FORMAT)
-    stored_layout = fields.pop("layout", None)
-    for key in ("P", "R"):
-        if key in fields:
-            if f"{key}0" in fields or f"{key}1" in fields:
-                raise InputError(f"give either {key}, or {key}0 and {key}1, not both")
-            fields |= _unstack(key, fields.pop(key), layout or stored_layout)
-    if missing := [key for key in _REQUIRED if key not in fields]:
-        raise InputError(f"{missing[0]} is missing: an instance needs P0, P1, R0 and R1, or P and R")
+    written = {key: texts for key in _NUMERIC if (texts := list(_texts(fields.get(key))))}
+    mark = decimal_mark(text for texts in written.values() for text in texts)
+    fields |= {key: _with_numbers(fields[key], mark, key) for key in written}
+    version = fields.pop("format_version", INSTANCE_FORMAT)
+    require_format(version, INSTANCE_FORMAT)
+    for key in _SINCE_FORMAT_2:
+        if version < 2 and fields.pop(key, None) is not None:
+            notes.append(f"The key {key!r} is not part of format 1 and was ignored: set format_version to 2.")
     return fields, notes
 
 
-def _unstack(key: str, value: object, layout: object) -> Fields:
-    """Split P or R along its action axis. The shape tells which that is, except with two states."""
-    if layout is not None and (not isinstance(layout, str) or layout not in _ACTION_AXIS):
-        raise InputError(f"layout must be state-first or action-first, not {layout!r:.60}")
-    array = finite_array(key, value)
-    shape, tail = array.shape, ", S" if key == "P" else ""
-    shapes = {"state-first": f"[S, 2{tail}]", "action-first": f"[2, S{tail}]"}
-    fitting = [
-        name
-        for name, axis in _ACTION_AXIS.items()
-        if array.ndim == (3 if key == "P" else 2)
-        and shape[axis] == 2
-        and shape[2:] in ((), (shape[1 - axis],))
-    ]
-    if not fitting:
-        hint = ". Its action axis looks to be last: move it first" if shape[2:] == (2,) else ""
-        raise InputError(f"{key} has shape {shape}, but must be {' or '.join(shapes.values())}{hint}")
-    if len(fitting) > 1 and layout is None:
-        choices = " or ".join(f"--layout {name} for {form}" for name, form in shapes.items())
-        raise InputError(f"with two states the layout of {key} is ambiguous: give {choices} (layout=)")
-    axis = _ACTION_AXIS[fitting[0] if len(fitting) == 1 else str(layout)]
-    return {f"{key}{action}": array.take(action, axis) for action in (0, 1)}
+def _texts(value: object, depth: int = 0) -> Iterator[str]:
+    """The text in nested lists, where there should be numbers. No array of ours is deeper than 5."""
+    if isinstance(value, str):
+        yield value
+    elif type(value) is list and depth < 5:
+        for item in value:
+            if not isinstance(item, int | float):
+                yield from _texts(item, depth + 1)
+
+
+def _with_numbers(value: Any, mark: str | None, place: str) -> Any:
+    if isinstance(value, str):
+        return read_number(value.strip(), mark, place)
+    if type(value) is list and place.count("[") < 5:
+        return [_with_numbers(item, mark, f"{place}[{index}]") for index, item in enumerate(value)]
+    return value

@@ -1,14 +1,22 @@
 """The sizes that jaxrb takes on. Each is checked before anything of that size is allocated."""
 
+import math
 import os
 from pathlib import Path
 
 from jaxrb.model.errors import InputError
 
-MAX_STATES = 200
+MAX_STATES = 1000
+MAX_TYPES = 10**5
+MAX_ACTIONS = 32
+MAX_BUDGETS = 16
+# The entries of P, zeros included: 512 MB of float64.
+MAX_ENTRIES = 2**26
 MAX_COUNT_ARMS = 10**7
 MAX_TRACKED_ARMS = 10**6
 MAX_FILE_BYTES = 64 * 2**20
+# Arrays and workbooks may be as large as the largest P, with room for the rest of a model.
+MAX_UNPACKED_BYTES = 640 * 2**20
 MAX_REWARD = 1e100
 MAX_SEEDS = 2**24
 MAX_STEPS = 10**9
@@ -18,14 +26,26 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ASSUMED_MEMORY = 8 * 2**30
 
 
-def require_states(size: int) -> None:
-    if size > MAX_STATES:
-        raise InputError(f"the instance has {size:,} states, and the limit is {MAX_STATES}")
+def require_model_size(types: int, states: int, actions: int, budgets: int = 1) -> None:
+    for what, size, most in (
+        ("types", types, MAX_TYPES),
+        ("states", states, MAX_STATES),
+        ("actions", actions, MAX_ACTIONS),
+        ("budgets", budgets, MAX_BUDGETS),
+    ):
+        if size > most:
+            raise InputError(f"the instance has {size:,} {what}, and the limit is {most:,}")
+    require_entries("P", (types, states, actions, states))
 
 
-def require_file_size(size: int, what: str = "the file") -> None:
-    if size > MAX_FILE_BYTES:
-        raise InputError(f"{what} is larger than the limit of {MAX_FILE_BYTES >> 20} MB")
+def require_entries(name: str, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_ENTRIES:
+        raise InputError(f"{name} has shape {shape}, and the limit is {MAX_ENTRIES:,} entries")
+
+
+def require_file_size(size: int, what: str = "the file", most: int = MAX_FILE_BYTES) -> None:
+    if size > most:
+        raise InputError(f"{what} is larger than the limit of {most >> 20} MB")
 
 
 def require_memory(needed: float, remedy: str) -> None:

@@ -17,48 +17,71 @@ _MARKS = (
 )
 # Whole words of high bytes are another alphabet, and the other two patterns are pieces of UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80")
+_NAME_IT = "save it as UTF-8, or name its encoding with --encoding (encoding=)"
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
     """The file's content. Reading stops at the size limit, so an endless pipe is refused too."""
     with path.open("rb") as file:
-        data = file.read(MAX_FILE_BYTES + 1)
-    require_file_size(len(data))
+        data = file.read(most + 1)
+    require_file_size(len(data), most=most)
     if not data:
         raise InputError("the file is empty")
     return data
 
 
-def decode(data: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, with or without a mark, or else from Windows-1252."""
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text in the named encoding. Without a name: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or an archive, not text: save the sheet as CSV")
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+        raise InputError("this is a workbook or an archive, not text: save the sheet as .xlsx or CSV")
+    # A byte-order mark is the file's own word on its encoding, so it outranks the user's.
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    named = marked or (None if data.startswith(codecs.BOM_UTF8) else encoding)
+    text = _decode_as(data, named) if named else _decode_unmarked(data)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"line {line} holds a NUL character, so this is not text")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode_as(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except (LookupError, TypeError):
+        raise InputError(
+            f"unknown encoding {encoding!r:.60}: try cp1251, shift_jis, gbk or the like"
+        ) from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"line {line} is not text in {encoding}: {_NAME_IT}") from None
+
+
+def _decode_unmarked(data: bytes) -> str:
     even_nuls, odd_nuls = data[:200:2].count(0), data[1:200:2].count(0)
-    if not encodings and 4 * (even_nuls + odd_nuls) >= len(data[:200]) > 0:
-        encodings = ["utf-16-be" if even_nuls > odd_nuls else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
+    if 4 * (even_nuls + odd_nuls) >= len(data[:200]) > 0:
+        return _decode_as(data, "utf-16-be" if even_nuls > odd_nuls else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        if odd := _NOT_WESTERN.search(data):
             line = data.count(b"\n", 0, odd.start()) + 1
             raise InputError(
-                f"line {line}: the file mixes encodings or uses another code page: save it as UTF-8"
-            )
-        if "\0" in text:
-            line = text.count("\n", 0, text.index("\0")) + 1
-            raise InputError(f"line {line} holds a NUL character, so this is not text")
-        return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252: save it as UTF-8")
+                f"line {line}: the file mixes encodings or uses another code page: {_NAME_IT}"
+            ) from None
+        return _decode_as(data, "cp1252")
 
 
 def canonical(label: str) -> str:
     """The form in which labels are compared: no outer spaces, accents composed."""
     return unicodedata.normalize("NFC", label.strip())
+
+
+def narrow(text: str) -> str:
+    """`text` with the full-width digits, letters and signs of East Asian keyboards made plain ASCII."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def printable(text: str) -> str:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrb.policies.counting import front, round_at_random, running_total, total
+from jaxrb.sampling.counting import front, round_at_random, running_total, total
 
 
 def unconstrained_control(pull_chance: Array, counts: Array, uniform: Array) -> Array:

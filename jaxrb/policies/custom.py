@@ -1,31 +1,28 @@
-"""Users' own policies: the two contracts, and the checks that hold a policy to them."""
+"""Users' own policies: the two contracts, and how they become rules that are checked at every step."""
 
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrb.model.errors import InputError
+from jaxrb.policies.budget import Budget, budget_of
+from jaxrb.policies.definition import Definition
+from jaxrb.policies.faults import CHANGED, count_faults
 from jaxrb.policies.rules import ArmRule, CountRule, Policy
 from jaxrb.sampling.move import MAX_GROUPS
 from jaxrb.sampling.words import POLICY_SLOT, Key
 from jaxrb.theory.problem import Problem
-
-_FAULTS = (
-    "pulled arms that are not there, or a negative or fractional number of them",
-    "lost, made or moved arms when it regrouped them",
-    "gave an arm an action other than 0 or 1",
-    "did not pull exactly the budget",
-)
 
 
 @runtime_checkable
 class CountPolicy(Protocol):
     """A policy that sees how many arms of each of its G groups are in each state.
 
-    Both methods are pure JAX functions for one seed. A `name` attribute is used in results.
+    With types it sees cells in place of states, numbered type·S + state. Both methods are pure JAX
+    functions for one seed. A `name` attribute is used in results.
     """
 
     def init(self, counts: Array) -> Array:
@@ -33,58 +30,45 @@ class CountPolicy(Protocol):
         ...
 
     def step(self, groups: Array, budget: Array, key: Array) -> tuple[Array, Array]:
-        """Return the groups, rearranged as you like, and the arms to pull in each: both [G, S]."""
+        """Return the groups, rearranged as you like, and the arms to pull in each: both [G, S].
+
+        With more than two actions, return the arms on each action [G, S, A] in place of the pulls.
+        """
         ...
 
 
 @runtime_checkable
 class ArmPolicy(Protocol):
-    """A policy that sees each arm. Both methods are pure JAX functions for one seed."""
+    """A policy that sees each arm's state, or its cell. Both methods are pure JAX functions for one seed."""
 
     def init(self, states: Array) -> Any:
         """The first memory, any pytree of arrays, from the starting states [N]."""
         ...
 
     def act(self, memory: Any, states: Array, budget: Array, key: Array) -> tuple[Any, Array]:
-        """Return the next memory, and the actions [N]: 1 to pull and 0 to rest."""
+        """Return the next memory, and each arm's action number [N]: with two, 1 to pull and 0 to rest."""
         ...
 
 
-def custom_name(policy: object) -> str:
+def custom_definition(policy: object) -> Definition:
     if isinstance(policy, type):
         raise InputError(f"policy is the class {policy.__name__}: pass an instance of it")
     if not isinstance(policy, CountPolicy | ArmPolicy):
         raise InputError(
             f"a policy is a name, a CountPolicy (init, step) or an ArmPolicy (init, act), not {policy!r:.60}"
         )
-    return str(getattr(policy, "name", type(policy).__name__))
+    name = str(getattr(policy, "name", type(policy).__name__))
+    return Definition(name, partial(_build, name, policy))
 
 
-def custom_policy(policy: CountPolicy | ArmPolicy, problem: Problem) -> Policy:
-    name = custom_name(policy)
-    rule = _count_rule(name, policy) if isinstance(policy, CountPolicy) else _arm_rule(name, policy)
-    return Policy(name, rule, np.int32(problem.budget))
+def _build(name: str, policy: CountPolicy | ArmPolicy, problem: Problem) -> Policy:
+    if isinstance(policy, CountPolicy):
+        return Policy(_count_rule(name, policy, problem.actions), budget_of(problem))
+    return Policy(_arm_rule(name, policy), budget_of(problem))
 
 
-def count_faults(budget: Array, before: Array, groups: Array, pulls: Array) -> Array:
-    """A bit for each broken promise of one step of a count policy."""
-    absent = ((pulls < 0) | (pulls > groups)).any()
-    changed = (groups < 0).any() | (groups.sum(0) != before.sum(0)).any()
-    return (absent + 2 * changed + 8 * (pulls.sum() != budget)).astype(jnp.int32)
-
-
-def arm_faults(budget: Array, actions: Array) -> Array:
-    return (4 * ((actions != 0) & (actions != 1)).any() + 8 * (actions.sum() != budget)).astype(jnp.int32)
-
-
-def require_no_faults(name: str, faults: np.ndarray) -> None:
-    for bit, fault in enumerate(_FAULTS):
-        if (faults >> bit & 1).any():
-            raise InputError(f"the policy {name!r} {fault}, so its gap would be wrong")
-
-
-def _count_rule(name: str, policy: CountPolicy) -> CountRule:
-    def init(budget: Array, counts: Array) -> Array:
+def _count_rule(name: str, policy: CountPolicy, actions: int) -> CountRule:
+    def init(budget: Budget, counts: Array) -> Array:
         groups = jnp.asarray(policy.init(jnp.asarray(counts)))
         if groups.ndim != 2 or groups.shape[1] != len(counts) or not 1 <= len(groups) <= MAX_GROUPS:
             raise InputError(
@@ -93,22 +77,25 @@ def _count_rule(name: str, policy: CountPolicy) -> CountRule:
             )
         groups = _whole(name, "groups", groups, groups.shape)
         if (groups < 0).any() or (groups.sum(0) != counts).any():
-            raise InputError(f"init of the policy {name!r} {_FAULTS[1]}")
+            raise InputError(f"init of the policy {name!r} {CHANGED}")
         return groups
 
-    def step(budget: Array, groups: Array, key: Key) -> tuple[Array, Array]:
-        regrouped, pulls = _pair(name, policy.step(groups, budget, _jax_key(key)), "(groups, pulls)")
-        return _whole(name, "groups", regrouped, groups.shape), _whole(name, "pulls", pulls, groups.shape)
+    def step(budget: Budget, groups: Array, key: Key) -> tuple[Array, Array]:
+        regrouped, acted = _pair(name, policy.step(groups, budget.stated, _jax_key(key)), "(groups, pulls)")
+        what, shape = ("pulls", groups.shape) if actions == 2 else ("actions", (*groups.shape, actions))
+        return _whole(name, "groups", regrouped, groups.shape), _whole(name, what, acted, shape)
 
-    return CountRule(init, step, checked=True)
+    return CountRule(init, step, faults=count_faults)
 
 
 def _arm_rule(name: str, policy: ArmPolicy) -> ArmRule:
-    def act(budget: Array, memory: Any, states: Array, key: Key) -> tuple[Any, Array]:
-        after, actions = _pair(name, policy.act(memory, states, budget, _jax_key(key)), "(memory, actions)")
+    def act(budget: Budget, memory: Any, cells: Array, key: Key) -> tuple[Any, Array]:
+        after, actions = _pair(
+            name, policy.act(memory, cells, budget.stated, _jax_key(key)), "(memory, actions)"
+        )
         if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, memory):
             raise InputError(f"the policy {name!r} changed the shape of its memory")
-        return after, _whole(name, "actions", actions, states.shape)
+        return after, _whole(name, "actions", actions, cells.shape)
 
     return ArmRule(policy.init, act)
 

@@ -1,6 +1,7 @@
 """Follow the Virtual Advice: each arm copies a twin that follows π with no budget.
 
-An arm is stored as 512·state + twin, where the twin is 2·its state + its action.
+An arm is stored as its state, with its twin in the lowest bits. The twin is an arm of the ID policy:
+2·its state + its action.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrb.model.bandit import kernel
-from jaxrb.policies import id_policy
+from jaxrb.model.limits import MAX_STATES
+from jaxrb.policies import id as id_policy
+from jaxrb.policies.definition import Definition, Look, needs_the_papers_case
 from jaxrb.policies.rules import BlockRule, Policy
 from jaxrb.policies.selection import LABEL_BITS
 from jaxrb.sampling.categorical import Categorical, categorical, word_each, word_pairs
@@ -17,20 +20,23 @@ from jaxrb.sampling.words import Key
 from jaxrb.theory.problem import Problem
 
 _LABEL_SLOTS = 1 << 20
-_TWIN_BITS = 9
+_TWIN_BITS = (2 * MAX_STATES).bit_length()
 _TWIN = (1 << _TWIN_BITS) - 1
 
 
 class Params(NamedTuple):
+    """`first_twin` draws a twin from the LP's solution, and `alone` moves an arm that has
+    strayed from its twin."""
+
     twin: id_policy.Params
     first_twin: Categorical
     alone: Categorical
 
 
-def ftva(problem: Problem) -> Policy:
-    first_twin = categorical(problem.lp.dynamics.occupancy.T.ravel())
-    alone = categorical(kernel(problem.bandit).swapaxes(0, 1))
-    return Policy("ftva", _RULE, Params(id_policy.follower_params(problem), first_twin, alone))
+def build(problem: Problem) -> Policy:
+    first_twin = categorical(problem.lp.dynamics.occupancy.T.reshape(1, -1))
+    alone = categorical(kernel(problem.bandit).swapaxes(0, 1).reshape(-1, problem.size))
+    return Policy(_RULE, Params(id_policy.follower_params(problem), first_twin, alone), square_root_gap=True)
 
 
 def _init(params: Params, states: Array, key: Key, block: Array) -> Array:
@@ -63,3 +69,5 @@ def _move(params: Params, arms: Array, actions: Array, key: Key, block: Array) -
 
 
 _RULE = BlockRule(_init, _view, _move, _score)
+
+DEFINITION = Definition("ftva", build, Look("#CC79A7", "P", "--"), needs_the_papers_case, has_memory=True)

@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrb.model.distributions import Floats
-from jaxrb.policies.counting import total
 from jaxrb.policies.projection import halvings_for, project
+from jaxrb.sampling.counting import times, total
 from jaxrb.sampling.words import Staged
 from jaxrb.theory.region import Region
 
 _MOST_ASCENTS = 200
-_FEW_STATES = 32
 
 
 class Cone(NamedTuple):
@@ -35,18 +34,17 @@ def build_cone(region: Region, mu: Floats, arms: int) -> Cone:
 
 
 def slack(cone: Cone, counts: Array) -> Array:
-    """N·δ of a set with these counts [S]."""
+    """How far inside the cone a set with these counts [S] is: the paper's δ, times N. Negative if outside."""
     z = counts.astype(jnp.float64)
-    return cone.eta * z.sum() - jnp.sqrt(jnp.square(_times(cone.deviation, z)).sum()) - cone.margin
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    """`matrix @ vector`. For few states, a fused sum is several times faster than XLA's product."""
-    return (matrix.T * vector[:, None]).sum(0) if len(vector) <= _FEW_STATES else matrix @ vector
+    return cone.eta * z.sum() - jnp.sqrt(jnp.square(times(cone.deviation, z)).sum()) - cone.margin
 
 
 def update_local_set(cone: Cone, old: Array, everyone: Array) -> Array:
-    """An ε_rd-maximal feasible set, which contains `old` if that is still feasible."""
+    """The new local set, as counts [S], from the `old` one and the counts of `everyone`.
+
+    These are the three cases of the paper's algorithm: all arms if they fit; else an ε_rd-maximal
+    feasible set, which contains the old one if that is still feasible.
+    """
     fit = partial(project, partial(slack, cone), cone.mu, halvings=cone.halvings)
     kept = jnp.where(slack(cone, old) >= 0, old, fit(jnp.zeros_like(old), old))
     grown = jnp.where(slack(cone, everyone) >= 0, everyone, fit(kept, everyone))
@@ -62,8 +60,8 @@ def _make_maximal(cone: Cone, chosen: Array, everyone: Array) -> Array:
     everything = everyone.astype(jnp.float64)
 
     def gradient(point: Array) -> Array:
-        offset = _times(cone.deviation, point)
-        return cone.eta - _times(cone.deviation.T, offset) / jnp.sqrt(jnp.square(offset).sum() + 1e-9)
+        offset = times(cone.deviation, point)
+        return cone.eta - times(cone.deviation.T, offset) / jnp.sqrt(jnp.square(offset).sum() + 1e-9)
 
     def unproved(state: tuple[Array, Array, Array]) -> Array:
         turn, chosen, point = state
@@ -90,7 +88,7 @@ def _along(cone: Cone, point: Array, way: Array) -> tuple[Array, Array]:
 
     The slack there is level + rise·t − √(a·t² + 2b·t + c), so both have closed forms.
     """
-    offset, drift = _times(cone.deviation, point), _times(cone.deviation, way)
+    offset, drift = times(cone.deviation, point), times(cone.deviation, way)
     a, b, c = jnp.square(drift).sum() + 1e-12, (offset * drift).sum(), jnp.square(offset).sum()
     rise, level = cone.eta * way.sum(), cone.eta * point.sum() - cone.margin - cone.tolerance / 4
     bend = a - rise**2

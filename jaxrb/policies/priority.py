@@ -1,38 +1,45 @@
-"""Priority policies: pull arms in a fixed order of their states until the budget is spent."""
+"""A priority order of the user's own: priority:2,0,1 pulls the arms in state 2 first, then 0, then 1."""
 
-from typing import Any, NamedTuple
+import re
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import NDArray
 
-from jaxrb.policies.counting import all_in_last, running_total
-from jaxrb.policies.rules import CountRule, Policy
-from jaxrb.sampling.alias import lookup
-from jaxrb.sampling.words import Key, Staged
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError
+from jaxrb.model.labels import label_numbers, number_of
+from jaxrb.model.text import narrow
+from jaxrb.policies.definition import Argument, Definition
+from jaxrb.policies.rules import Policy
+from jaxrb.policies.walk import walk_policy
 from jaxrb.theory.problem import Problem
+from jaxrb.theory.upgrades import levels, pulls, ranked
 
 
-class Params(NamedTuple):
-    budget: Staged
-    order: Staged
-    rank: Staged
+def parse(text: str, bandit: Bandit) -> Argument:
+    """The states as numbers from 0, or else as labels. With types, the numbers may be those of all cells."""
+    items, size = [item.strip() for item in text.replace("，", ",").split(",")], len(bandit.states)
+    numbers = [int(item) if re.fullmatch("[0-9]{1,9}", item) else -1 for item in map(narrow, items)]
+    known = label_numbers(bandit.states)
+    labelled = [number_of(known, item) for item in items]
+    for order, count in ((numbers, size), (labelled, size), (numbers, size * len(bandit.types))):
+        if sorted(order) == list(range(count)):
+            return Argument(tuple(order), ",".join(map(str, order)))
+    unknown = f": {items[labelled.index(-1)]!r} is not a state" if text and -1 in labelled else ""
+    raise InputError(
+        f"the policy 'priority:{text}' must list each of the {size} states exactly once, "
+        f"by its label or by its number from 0 to {size - 1}{unknown}"
+    )
 
 
-def priority(name: str, problem: Problem, order: NDArray[np.int64]) -> Policy:
-    params = Params(np.int32(problem.budget), order.astype(np.int32), np.argsort(order).astype(np.int32))
-    return Policy(name, _RULE, params)
+def obstacle(bandit: Bandit, order: tuple[int, ...]) -> str | None:
+    count = len(bandit.actions)
+    return f"an order of states does not say which of {count} actions to take" if count > 2 else None
 
 
-def single_group(params: Any, counts: Array) -> Array:
-    return all_in_last(1, counts)
+def build(problem: Problem, order: tuple[int, ...]) -> Policy:
+    """An order of states serves every type, and a state's types go by what a pull gains there."""
+    place = np.resize(np.argsort(order), problem.cells)
+    return walk_policy(problem, ranked(problem, pulls(np.arange(problem.cells)), levels(-place, 0.5)))
 
 
-def _step(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
-    counts = groups[0]
-    ahead = lookup(running_total(lookup(counts, params.order)), params.rank) - counts
-    return groups, jnp.clip(params.budget - ahead, 0, counts)[None]
-
-
-_RULE = CountRule(single_group, _step)
+DEFINITION = Definition("priority", build, None, obstacle, parse, needs_argument=True)

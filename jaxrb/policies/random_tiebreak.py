@@ -1,16 +1,17 @@
-"""Random tie-breaking, exactly, on counts: arms follow π, and a uniform sample of them is flipped."""
+"""Random tie-breaking: each arm draws its action from π, and a uniform sample is flipped to meet
+the budget."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrb.policies.counting import total
-from jaxrb.policies.ideal import Coins, build_coins
-from jaxrb.policies.priority import single_group
-from jaxrb.policies.rules import CountRule, Policy
-from jaxrb.sampling.words import POLICY_SLOT, Key, Staged
+from jaxrb.policies.definition import Definition, Look, needs_the_papers_case
+from jaxrb.policies.rules import CountRule, Policy, single_group
+from jaxrb.sampling.chance import Coins, build_coins
+from jaxrb.sampling.counting import total
+from jaxrb.sampling.words import Key, Staged
 from jaxrb.theory.problem import Problem
 
 
@@ -19,36 +20,19 @@ class Params(NamedTuple):
     coins: Coins
 
 
-def random_tiebreak(problem: Problem) -> Policy:
-    return Policy("random-tiebreak", _RULE, Params(np.int32(problem.budget), build_coins(problem)))
+def build(problem: Problem) -> Policy:
+    coins = build_coins(problem.lp.dynamics.pull_chance, problem.arms)
+    return Policy(_RULE, Params(np.int32(problem.budget), coins), square_root_gap=True)
 
 
 def _step(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
     counts = groups[0]
-    ideal = params.coins.ideal_pulls(counts, key.child(POLICY_SLOT))
-    excess = total(ideal) - params.budget
-
-    # Think of a uniform label on each candidate. The smallest labels are a uniform sample, and a
-    # fair coin for each arm reveals the next binary digit of the labels that are still in doubt.
-    def in_doubt(state: tuple[Any, ...]) -> Array:
-        _, pool, wanted, _ = state
-        return (wanted > 0) & (wanted < total(pool)) & (pool.max() < total(pool))
-
-    def next_digit(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        turn, pool, wanted, flipped = state
-        lower = params.coins.heads(pool, key.child(POLICY_SLOT, turn))
-        taken = jnp.where(total(lower) <= wanted, lower, 0)
-        pool = jnp.where(total(lower) <= wanted, pool - lower, lower)
-        return turn + 1, pool, wanted - total(taken), flipped + taken
-
-    start = (
-        jnp.int32(1),
-        jnp.where(excess > 0, ideal, counts - ideal),
-        jnp.abs(excess),
-        jnp.zeros_like(counts),
-    )
-    _, pool, wanted, flipped = lax.while_loop(in_doubt, next_digit, start)
-    return groups, (ideal - jnp.sign(excess) * (flipped + jnp.minimum(pool, wanted)))[None]
+    wished = params.coins.toss(counts, key)
+    excess = total(wished) - params.budget
+    flipped = params.coins.sample(jnp.where(excess > 0, wished, counts - wished), jnp.abs(excess), key)
+    return groups, (wished - jnp.sign(excess) * flipped)[None]
 
 
 _RULE = CountRule(single_group, _step)
+
+DEFINITION = Definition("random-tiebreak", build, Look("#777777", "p", "-"), needs_the_papers_case)

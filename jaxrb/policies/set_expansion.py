@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxrb.policies.controls import meet_budget
-from jaxrb.policies.counting import all_in_last, total
-from jaxrb.policies.ideal import Coins, build_coins
+from jaxrb.policies.definition import Definition, Look, needs_the_papers_case
 from jaxrb.policies.projection import halvings_for, project
 from jaxrb.policies.rules import CountRule, Policy
-from jaxrb.sampling.words import POLICY_SLOT, Key, Staged
+from jaxrb.sampling.chance import Coins, build_coins
+from jaxrb.sampling.counting import all_in_last, total
+from jaxrb.sampling.words import Key, Staged
 from jaxrb.theory.problem import Problem
 
 
@@ -25,7 +26,7 @@ class Params(NamedTuple):
     coins: Coins
 
 
-def set_expansion(problem: Problem) -> Policy:
+def build(problem: Problem) -> Policy:
     dynamics, alpha = problem.lp.dynamics, problem.lp.alpha
     params = Params(
         arms=np.int32(problem.arms),
@@ -33,12 +34,13 @@ def set_expansion(problem: Problem) -> Policy:
         halvings=np.int32(halvings_for(problem.arms) + 2),
         beta=np.float64(min(alpha, 1 - alpha)),
         mu=dynamics.stationary,
-        coins=build_coins(problem),
+        coins=build_coins(dynamics.pull_chance, problem.arms),
     )
-    return Policy("set-expansion", _RULE, params)
+    return Policy(_RULE, params, square_root_gap=True)
 
 
 def _slack(params: Params, counts: Array) -> Array:
+    """At 0 or above, the arms outside a set with these counts [S] can make up for its distance from μ."""
     size = counts.sum()
     return params.beta * (params.arms - size) - jnp.abs(counts - size * params.mu).sum() / 2
 
@@ -53,8 +55,12 @@ def _step(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
     low, high = jnp.where(grows, old, 0), jnp.where(grows, everyone, old)
     focus = project(partial(_slack, params), params.mu, low, high, params.halvings)
     groups = jnp.stack([focus, everyone - focus])
-    pulls = params.coins.ideal_pulls(groups, key.child(POLICY_SLOT))
+    pulls = params.coins.toss(groups, key)
     return groups, meet_budget(groups, pulls, params.budget, key.uniform(1))
 
 
 _RULE = CountRule(_init, _step)
+
+DEFINITION = Definition(
+    "set-expansion", build, Look("#56B4E9", "X", "-."), needs_the_papers_case, has_memory=True
+)

@@ -1,6 +1,6 @@
 """A transition kernel as chains of binomials, and the choice of sampler for them.
 
-A row is an (action, state) pair, numbered action·S + state. Each link of its chain sends some of
+A row is an (action, cell) pair, numbered action·cells + cell. Each link of its chain sends some of
 the arms that are left to one target, and those left at the end go to the likeliest target.
 """
 
@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrb.model.distributions import Floats
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.sampling.rejection import Rejection
-from jaxrb.sampling.tables import CAPACITY, Ints, Tables, build_tables, table_size
+from jaxrb.sampling.tables import CAPACITY, Tables, build_tables, table_size
 from jaxrb.sampling.words import Staged
 
 # Past this many rounds for a usual count, rejection is faster than tables.
 _MOST_ROUNDS = 12
 _UNLIMITED = 2**30
+_MOST_PADDED_LINKS = 2**17
 
 
 class Chains(NamedTuple):
@@ -35,27 +36,35 @@ class Chains(NamedTuple):
     sampler: Tables | Rejection
 
 
-def build_chains(P: Floats, usual: Floats | None, arms: int, capacity: int = CAPACITY) -> Chains:
-    """Chains on the host for `P` [2, S, S], with tables for about `usual` [S] arms a state, if given."""
-    rows = P.reshape(-1, P.shape[-1])
+def build_chains(
+    P: Floats, usual: np.ndarray | None, arms: int, capacity: int = CAPACITY, padded: bool = True
+) -> Chains:
+    """Chains on the host for `P` [action, cell, next state].
+
+    They have tables for about `usual` [cells] arms a cell, if that is given and the tables fit in
+    `capacity`. `padded` ones have the same shapes for every N.
+    """
+    actions, cells, size = P.shape
+    rows = P.reshape(-1, size)
     # Unlikely targets come first: every link then has p ≤ 1/2, and narrow windows.
     targets = np.argsort(rows, axis=1, kind="stable")
     mass = np.take_along_axis(rows, targets, 1)
     conditional = mass / np.cumsum(mass[:, ::-1], 1)[:, ::-1]
+    targets += np.arange(len(rows))[:, None] % cells // size * size  # an arm keeps its type
     owner, place = np.nonzero(mass[:, :-1])
     first = np.searchsorted(owner, np.arange(len(rows) + 1))
     # A last link that no row owns keeps the arrays from being empty.
     p, target = np.append(conditional[owner, place], 0.5), np.append(targets[owner, place], 0)
     owner = np.append(owner, 0)
 
-    reach = None if usual is None else _affordable_reach(p, owner, np.tile(usual, 2), arms, capacity)
+    reach = None if usual is None else _affordable_reach(p, owner, np.tile(usual, actions), arms, capacity)
     if reach is None:
         sampler: Tables | Rejection = Rejection(p[:, None])
         reach = np.full(len(rows), _UNLIMITED)
     else:
-        entries, layout = build_tables(p, reach[owner], capacity)
+        entries, layout = build_tables(p, reach[owner], capacity if padded else None)
         # Padded to a dense kernel's links, so that instances of one size share a compiled program.
-        spare = rows.size - len(rows) + 1 - len(p)
+        spare = rows.size - len(rows) + 1 - len(p) if rows.size <= _MOST_PADDED_LINKS else 0
         sampler, target = (
             Tables(entries, np.pad(layout, ((0, spare), (0, 0)), "edge")),
             np.pad(target, (0, spare)),
@@ -78,6 +87,8 @@ def reweighted(chains: Chains, P: Array, weight: Array) -> Chains:
 
 
 def _affordable_reach(p: Floats, owner: Ints, usual: Floats, arms: int, capacity: int) -> Ints | None:
+    if 16 * len(p) > capacity:
+        return None
     wanted = np.minimum(usual + 5 * np.sqrt(usual) + 8, arms)
     for rounds in (1, 2, 3, 4, 6, 8, _MOST_ROUNDS):
         reach = np.ceil(wanted / rounds).astype(np.int64)

@@ -4,21 +4,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.sampling.alias import lookup
+from jaxrb.sampling.by_arm import ByArm, move_by_arm
 from jaxrb.sampling.chains import Chains
 from jaxrb.sampling.words import Key
 
 MAX_GROUPS = 32
 
 
-def move(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
-    """The next counts [G, S, seeds] of int32 `arms` [G, rows, seeds], given the step's keys [seeds].
+def move(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Array:
+    """The next counts [G, cells, seeds] of int32 `arms` [G, A, cells, seeds], given the step's
+    keys [seeds]."""
+    return (
+        move_by_arm(world, arms, key)
+        if isinstance(world, ByArm)
+        else _move_by_chains(world, arms, key, lanes)
+    )
+
+
+def _move_by_chains(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
+    """Send each (action, cell) row of arms down its chain of binomials.
 
     Rows that are empty in every seed are skipped. The others go through their chains side by side,
     about `lanes` draws at a time: few on a CPU, so that their tables stay in cache, and all on an
     accelerator. A draw's words depend on its address alone, so `lanes` never changes a result.
     """
-    groups, rows, seeds = arms.shape
-    size, flat = rows // 2, arms.reshape(-1, seeds)
+    groups, actions, size, seeds = arms.shape
+    rows, flat = actions * size, arms.reshape(-1, seeds)
     abreast = max(1, min(lanes // seeds, len(flat)))
     number = jnp.arange(len(flat), dtype=jnp.int32)
     group, row = number // rows, number % rows

@@ -9,15 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from scipy.special import gammaln, rel_entr
 
-from jaxrb.model.distributions import Floats
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.sampling.alias import lookup, pack, pick
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.words import Key, Staged, halves
-
-Ints = NDArray[np.int64]
 
 # Tables are padded to this cap of 32 MB, so that one compiled program serves every N.
 CAPACITY = 2**23

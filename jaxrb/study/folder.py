@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrb.estimate.result import Gap
-from jaxrb.model.bandit import Bandit, fingerprint
+from jaxrb.model.bandit import Bandit, fingerprint, without_arms
 from jaxrb.model.errors import InputError, blaming
 from jaxrb.model.files import parse_json, require_format
 from jaxrb.model.text import decode, spreadsheet_safe
@@ -20,7 +20,9 @@ from jaxrb.study.storage import replace_file
 if TYPE_CHECKING:
     from jaxrb.estimate.work import Work
 
-FOLDER_FORMAT = 1
+FOLDER_FORMAT = 2
+# A larger model is stored by its digest alone, since the record is rewritten after every point.
+_MOST_STORED_ENTRIES = 10**6
 MANIFEST, TABLE = "sweep.json", "results.csv"
 PLOTS = {"total": "total_ratio", "log": "log_gap_ratio"}
 _PACKAGES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "optax")
@@ -34,14 +36,16 @@ _KINDS = {
 }
 
 
-def new_manifest(bandit: Bandit, work: "Work") -> dict[str, Any]:
-    options = dataclasses.asdict(work)
+def new_manifest(bandit: Bandit, work: "Work", budget: Any) -> dict[str, Any]:
+    """It has the oldest format that can hold it."""
+    options = dataclasses.asdict(work) | ({} if budget is None else {"budget": np.asarray(budget).tolist()})
     del options["devices"]  # they do not change the numbers
     if work.steps is not None and work.burn_in is not None and work.method != "exact":
         options |= {"rtol": None, "max_seconds": None}
+    instance = bandit.to_dict() if bandit.P.size <= _MOST_STORED_ENTRIES else without_arms(bandit)
     return {
-        "format_version": FOLDER_FORMAT,
-        "instance": bandit.to_dict(),
+        "format_version": instance["format_version"] if budget is None else FOLDER_FORMAT,
+        "instance": instance,
         "fingerprint": fingerprint(bandit),
         "options": options,
         "versions": [{package: version(package) for package in _PACKAGES}],
@@ -62,8 +66,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
                 raise InputError(f"the file is damaged: {key} is missing or of the wrong kind")
         try:
             points(manifest)
+            _ = [dict(orders) for orders in manifest.get("orders", {}).values()]
             _ = [manifest["instance"][key] for key in ("name", "alpha", "start")]
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"the file is damaged: {error}") from None
     return manifest
 
@@ -79,15 +84,15 @@ def resume(folder: Path, wanted: dict[str, Any]) -> tuple[dict[str, Any], list[s
         return wanted, []
     stored = read_manifest(folder)
     old, new = stored["instance"], wanted["instance"]
-    if stored["fingerprint"] != wanted["fingerprint"] or not np.allclose(
-        old["start"], new["start"], 0, 1e-12
-    ):
+    if stored["fingerprint"] != wanted["fingerprint"] or not _same_arms(old, new):
         raise InputError(
             f"{folder}: it holds a sweep of another instance ({old['name']!r}): choose another folder"
         )
-    before, now = stored["options"] | {"alpha": old["alpha"]}, wanted["options"] | {"alpha": new["alpha"]}
+    before, now = _settings(stored), _settings(wanted)
     if changed := [
-        f"{key} was {before.get(key)}, not {now[key]}" for key in now if before.get(key) != now[key]
+        f"{key} was {before.get(key)}, not {now.get(key)}"
+        for key in before | now
+        if before.get(key) != now.get(key)
     ]:
         raise InputError(
             f"{folder}: it holds a sweep with other options ({'; '.join(changed)}): choose another folder"
@@ -96,6 +101,19 @@ def resume(folder: Path, wanted: dict[str, Any]) -> tuple[dict[str, Any], list[s
         return stored, []
     stored["versions"] += wanted["versions"]
     return stored, [f"This sweep began under other package versions. {MANIFEST} lists them all."]
+
+
+def _same_arms(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """The digest leaves out how many arms of each type there are, and where they start."""
+    counts = [instance.get("counts", [1]) for instance in (old, new)]
+    same_counts = counts[0] == counts[1] or len(counts[0]) == len(counts[1]) == 1
+    return same_counts and np.allclose(old["start"], new["start"], 0, 1e-12)
+
+
+def _settings(manifest: dict[str, Any]) -> dict[str, Any]:
+    instance, options = manifest["instance"], manifest["options"]
+    alpha = {} if "budget" in options else {"alpha": instance["alpha"]}
+    return options | alpha | {"at_most": instance.get("at_most", False)}
 
 
 def points(manifest: dict[str, Any]) -> list[Gap]:
@@ -114,7 +132,7 @@ def save(folder: Path, manifest: dict[str, Any]) -> None:
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, list):
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = " ".join(value)
     if isinstance(value, str):
         return spreadsheet_safe(value)

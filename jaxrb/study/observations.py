@@ -1,71 +1,109 @@
-"""Real arms' names and states, from Python values or from a CSV file."""
+"""Real arms' names, types and states, from Python values or from a table."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence, Set
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.distributions import Ints
 from jaxrb.model.errors import InputError, blaming
+from jaxrb.model.labels import label_numbers, number_of
 from jaxrb.model.limits import MAX_TRACKED_ARMS
-from jaxrb.model.table import read_table
-from jaxrb.model.text import canonical, decode, read_bytes
-from jaxrb.model.transitions_file import state_label
-from jaxrb.theory.count_space import Ints
+from jaxrb.model.table import find_table, read_renaming
+from jaxrb.model.text import canonical, read_bytes
 
+# Says where the item at an index came from, for an error message.
 Place = Callable[[int], str]
 
 
-def read_arms(path: Path, bandit: Bandit) -> tuple[list[str], Ints]:
-    """The columns arm and state."""
+class Observed(NamedTuple):
+    """Each arm's name as it is remembered, and the numbers of its type and of its state."""
+
+    keys: Sequence[Any]
+    types: Ints
+    states: Ints
+
+
+def read_arms(
+    path: Path, bandit: Bandit, encoding: str | None, columns: object
+) -> tuple[list[str], Observed]:
+    """The names as typed, and the arms, from the columns arm, state and perhaps type."""
     with blaming(path):
-        rows = read_table(decode(read_bytes(path)), ("arm", "state"))
-        names, states = [row.cells[0] for row in rows], [row.cells[1] for row in rows]
-
-        def place(index: int) -> str:
-            return f"line {rows[index].line}"
-
-        numbers = state_numbers(bandit, states, place)
-        arm_keys(names, place)
-    return names, numbers
+        table = find_table(read_bytes(path), ("arm", "state"), encoding, read_renaming(columns))
+        has_types = len(bandit.types) > 1 and table.places("type")
+        rows = table.rows(("arm", "state", "type") if has_types else ("arm", "state"))
+        names, states, *types = (list(column) for column in zip(*(row.cells for row in rows), strict=True))
+        return names, observe(
+            bandit, states, names, types[0] if types else None, lambda at: f"line {rows[at].line}"
+        )
 
 
-def state_numbers(bandit: Bandit, states: Any, place: Place = "states[{}]".format) -> Ints:
+def observe(
+    bandit: Bandit, states: Any, names: Sequence[Any] | None, types: Any, place: Place | None = None
+) -> Observed:
+    """Check a call's arguments.
+
+    Without `types`, an arm's name is its type, or else the model's counts say.
+    """
+    numbers = _numbers(bandit.states, states, "state", place or "states[{}]".format)
+    keys = range(len(numbers)) if names is None else _arm_keys(names, place or "arms[{}]".format)
+    if types is not None and len(bandit.types) > 1:
+        kinds = _numbers(bandit.types, types, "type", place or "types[{}]".format)
+    elif len(bandit.types) == 1:
+        kinds = np.zeros(len(numbers), np.int64)
+    elif names is not None:
+        kinds = _numbers(bandit.types, keys, "type", place or "arms[{}]".format, from_names=True)
+    elif len(numbers) == bandit.counts.sum():
+        kinds = np.repeat(np.arange(len(bandit.types)), bandit.counts)
+    else:
+        raise InputError(
+            f"the model has types, and {bandit.counts.sum():,} arms, not {len(numbers):,}: give types="
+        )
+    for what, given in (("arms", keys), ("types", kinds)):
+        if len(given) != len(numbers):
+            raise InputError(f"there are {len(given)} {what} but {len(numbers)} states")
+    if (wrong := np.flatnonzero(~bandit._own_states[kinds, numbers])).size:
+        at, where = wrong[0], place or "states[{}]".format
+        raise InputError(
+            f"{where(at)}: the type {bandit.types[kinds[at]]!r} has no state {bandit.states[numbers[at]]!r}"
+        )
+    return Observed(keys, kinds, numbers)
+
+
+def _numbers(labels: tuple[str, ...], given: Any, what: str, place: Place, from_names: bool = False) -> Ints:
     """Text is a label, or else a number from 0. A number is always a number from 0."""
     if (
-        isinstance(states, str | Mapping | Set)
-        or not hasattr(states, "__len__")
-        or getattr(states, "ndim", 1) != 1
+        isinstance(given, str | Mapping | Set)
+        or not hasattr(given, "__len__")
+        or getattr(given, "ndim", 1) != 1
     ):
-        raise InputError("states must be a flat sequence with one state for each arm")
-    if not 1 <= len(states) <= MAX_TRACKED_ARMS:
-        raise InputError(f"a controller takes from 1 to {MAX_TRACKED_ARMS:,} arms, not {len(states):,}")
-    size = len(bandit.states)
-    items = np.asarray(states) if hasattr(states, "ndim") else np.fromiter(states, object, len(states))
+        raise InputError(f"{what}s must be a flat sequence with one {what} for each arm")
+    if not 1 <= len(given) <= MAX_TRACKED_ARMS:
+        raise InputError(f"a controller takes from 1 to {MAX_TRACKED_ARMS:,} arms, not {len(given):,}")
+    size = len(labels)
+    items = np.asarray(given) if hasattr(given, "ndim") else np.fromiter(given, object, len(given))
     if items.dtype.kind in "iu":
         numbers = items.astype(np.int64)
     else:
-        lookup = _label_numbers(bandit)
+        known = label_numbers(labels, or_numbers=not from_names)
 
-        def number(state: object) -> int:
-            if isinstance(state, str):
-                if state not in lookup:
-                    spellings = canonical(state), state_label(state), canonical(state).casefold()
-                    lookup[state] = next((lookup[text] for text in spellings if text in lookup), -1)
-                return lookup[state]
-            return int(state) if isinstance(state, int | float | np.number) and state in range(size) else -1
+        def number(item: object) -> int:
+            if isinstance(item, str):
+                return known.setdefault(item, number_of(known, item))
+            return int(item) if isinstance(item, int | float | np.number) and item in range(size) else -1
 
-        numbers = np.array([number(state) for state in items.tolist()], np.int64)
+        numbers = np.array([number(item) for item in items.tolist()], np.int64)
     if (wrong := np.flatnonzero((numbers < 0) | (numbers >= size))).size:
-        labels = ", ".join(bandit.states[:12]) + (", …" if size > 12 else "")
-        given = items[wrong[0] : wrong[0] + 1].tolist()[0]
-        raise InputError(f"{place(wrong[0])}: unknown state {given!r:.60}; the instance has {labels}")
+        listed = ", ".join(labels[:12]) + (", …" if size > 12 else "")
+        item = items[wrong[0] : wrong[0] + 1].tolist()[0]
+        hint = ". With no type given, an arm's name must be its type" if from_names else ""
+        raise InputError(f"{place(wrong[0])}: unknown {what} {item!r:.60}; the instance has {listed}{hint}")
     return numbers
 
 
-def arm_keys(names: Sequence[Any], place: Place = "arms[{}]".format) -> list[str]:
+def _arm_keys(names: Sequence[Any], place: Place) -> list[str]:
     """The names as they are compared and remembered. None may repeat."""
     keys = [canonical(str(name)) for name in names]
     if len(set(keys)) < len(keys):
@@ -74,14 +112,3 @@ def arm_keys(names: Sequence[Any], place: Place = "arms[{}]".format) -> list[str
             if first.setdefault(key, index) != index:
                 raise InputError(f"{place(index)}: the arm {key!r:.60} is repeated from {place(first[key])}")
     return keys
-
-
-def _label_numbers(bandit: Bandit) -> dict[str, int]:
-    labels = {canonical(label): number for number, label in enumerate(bandit.states)}
-    # With labels such as 1, 2, 3, a stray 0 must not pass for the first state.
-    if all(re.fullmatch("-?[0-9]+", label) for label in labels):
-        return labels
-    folded = {label.casefold(): number for label, number in labels.items()}
-    numbers = {str(number): number for number in range(len(bandit.states))}
-    # Case is ignored, unless it is all that tells two labels apart.
-    return numbers | (folded if len(folded) == len(labels) else {}) | labels

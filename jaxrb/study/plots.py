@@ -16,20 +16,11 @@ from matplotlib.lines import Line2D
 from jaxrb.estimate.result import Gap
 from jaxrb.model.errors import InputError
 from jaxrb.model.text import printable
+from jaxrb.policies.registry import find_entry
 from jaxrb.study.folder import PLOTS
 from jaxrb.study.storage import replace_file
 
-# Okabe and Ito's colours, each with its own marker.
-_STYLES = {
-    "two-set": ("#0072B2", "o", "-"),
-    "lp-index": ("#D55E00", "s", "--"),
-    "whittle": ("#009E73", "^", "-."),
-    "id": ("#E69F00", "D", ":"),
-    "ftva": ("#CC79A7", "P", "--"),
-    "set-expansion": ("#56B4E9", "X", "-."),
-    "random-tiebreak": ("#777777", "p", "-"),
-    "optimal": ("#000000", "*", "-"),
-}
+# For policies that have no look of their own.
 _OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
 _OTHER_MARKERS, _OTHER_LINES = ("<", ">", "h", "d", "H"), ("-", "--", "-.", ":")
 _KINDS = {"total": "N · {}", "log": "log₁₀({})", "sqrt": "√N · {}"}
@@ -121,7 +112,9 @@ def _style(policy: str) -> tuple[str, str, str]:
     code = zlib.crc32(policy.encode(errors="replace"))
     others = _OTHER_COLOURS, _OTHER_MARKERS, _OTHER_LINES
     colour, marker, line = (choices[code % len(choices)] for choices in others)
-    return _STYLES.get(policy, (colour, marker, line))
+    # A name with an argument, such as whittle:0.9, must be told from the plain one.
+    entry = None if ":" in policy else find_entry(policy)
+    return (entry and entry.definition.look) or (colour, marker, line)
 
 
 def _is_limit(row: Gap) -> bool:

@@ -1,6 +1,6 @@
 """`sweep` and `plot`: gaps over policies and N, kept in a folder that survives a crash."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -14,11 +14,10 @@ from jaxrb.estimate.work import Work
 from jaxrb.model.bandit import Bandit, require_bandit
 from jaxrb.model.errors import InputError, NotApplicable, whole_number
 from jaxrb.model.limits import MAX_COUNT_ARMS
-from jaxrb.policies.registry import PolicyLike, name_of, resolve
+from jaxrb.policies.choice import Choice, PolicyLike, choose
 from jaxrb.study import folder as files
-from jaxrb.study import plots
+from jaxrb.study import orders, plots
 from jaxrb.study.storage import locked
-from jaxrb.theory.orders import POLICY_NAMES
 from jaxrb.theory.problem import pose
 
 if TYPE_CHECKING:
@@ -57,6 +56,7 @@ def sweep(
     arms: Iterable[int],
     out: str | PathLike[str] | None = None,
     *,
+    budget: float | Sequence[float] | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Sweep:
@@ -64,38 +64,45 @@ def sweep(
 
     Each point is saved in the folder `out` as soon as it is done, and the same call goes on where
     it stopped. More policies or N can be added later. Without `out`, nothing is saved.
+    A `budget` is the same at every N.
     """
     if unknown := options.keys() - Work.__dataclass_fields__.keys():
         raise InputError(f"sweep has no option {min(unknown)!r}")
-    return run_sweep(bandit, policies, arms, out, Work(**options), progress, lambda row: None)
+    return run_sweep(bandit, policies, arms, budget, out, Work(**options), progress, lambda row: None)
 
 
 def run_sweep(
     bandit: Bandit,
     policies: Iterable[PolicyLike],
-    arms: Iterable[int],
+    arms: Iterable[Any],
+    budget: Any,
     out: str | PathLike[str] | None,
     work: Work,
     progress: bool,
     on_point: Callable[[Gap], None],
 ) -> Sweep:
     require_bandit(bandit)
-    named = _by_name([resolve(policy, bandit) for policy in _listed("policies", policies)])
+    named = _by_name([choose(policy, bandit) for policy in _listed("policies", policies)])
     sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in _listed("arms", arms)})
+    if budget is not None:
+        pose(bandit, sizes[0], budget)  # refuses a bad budget before anything is written
     folder = Path(out) if out is not None and is_leader() else None
-    with _opened(folder, files.new_manifest(bandit, work)) as (manifest, warnings):
-        manifest["policies"] += [name for name in named if name not in manifest["policies"]]
+    with _opened(folder, files.new_manifest(bandit, work, budget)) as (manifest, warnings):
+        orders.enrol(manifest, named)
+        warnings += orders.changed_orders(manifest, bandit, budget)
         done = {(row["policy"], row["arms"]) for row in manifest["rows"]}
         skipped: dict[tuple[str, str], list[int]] = {}
         if folder and done:
             files.save(folder, manifest)  # a crash may have left the table behind the manifest
         for name, size in [(name, size) for name in named for size in sizes if (name, size) not in done]:
+            problem = pose(bandit, size, budget)
             try:
-                row = measure(pose(bandit, size), named[name], work, progress)
+                row = measure(problem, named[name], work, progress)
             except NotApplicable as reason:
                 skipped.setdefault((name, str(reason).rstrip(".")), []).append(size)
                 continue
             manifest["rows"].append(row.to_dict())
+            orders.record(manifest, named[name], problem)
             if folder:
                 files.save(folder, manifest)
             on_point(row)
@@ -148,11 +155,10 @@ def _listed(name: str, items: Any) -> list[Any]:
     return listed
 
 
-def _by_name(policies: list[PolicyLike]) -> dict[str, PolicyLike]:
+def _by_name(choices: list[Choice]) -> dict[str, Choice]:
     """The folder knows a policy by its name alone."""
-    named: dict[str, PolicyLike] = {}
-    for policy in policies:
-        name = name_of(policy)
-        if named.setdefault(name, policy) != policy or (name in POLICY_NAMES and not isinstance(policy, str)):
-            raise InputError(f"two policies are called {name!r}: give yours a `name` of its own")
+    named: dict[str, Choice] = {}
+    for choice in choices:
+        if named.setdefault(choice.name, choice).source is not choice.source:
+            raise InputError(f"two policies are called {choice.name!r}: give yours a `name` of its own")
     return named

@@ -1,20 +1,20 @@
 """`trace`: what a policy does through time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.rollout import Rollout
-from jaxrb.estimate.window import per_step
+from jaxrb.estimate.stretch import read_stretch
 from jaxrb.estimate.work import Work
-from jaxrb.model.bandit import Bandit, rewards
-from jaxrb.model.distributions import Floats
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.model.errors import whole_number
 from jaxrb.model.limits import MAX_STEPS, require_memory
 from jaxrb.model.record import Record
-from jaxrb.policies.registry import PolicyLike, build_policy, resolve
+from jaxrb.policies.choice import PolicyLike, choose
 from jaxrb.policies.rules import CountRule
 from jaxrb.sampling.move import MAX_GROUPS
 from jaxrb.theory.problem import pose
@@ -25,26 +25,28 @@ class Trace(Record):
     """Paths from the instance's start, in stretches that end after the steps `time` [T].
 
     `reward` and `loss` [T, seeds] are means per arm and step over each stretch, and `shares`
-    [T, seeds, S] the mean share of arms in each state. `set_sizes` [T, seeds, G] are the sizes of a
-    count policy's groups in the stretch's last step: for two-set, the local set and then the tiers.
+    [T, seeds, S] the mean share of arms in each state, or [T, seeds, K, S] if there are types.
+    `set_sizes` [T, seeds, G] are the sizes of a count policy's groups in the stretch's last step: for
+    two-set, the local set and then the tiers.
     """
 
     policy: str
     arms: int
     bound: float
-    time: NDArray[np.int64]
+    time: Ints
     reward: Floats
     loss: Floats
     shares: Floats
-    set_sizes: NDArray[np.int64] | None
+    set_sizes: Ints | None
     warnings: list[str]
 
 
 def trace(
     bandit: Bandit,
-    policy: PolicyLike = "two-set",
-    arms: int = 1000,
+    policy: PolicyLike | None = None,
+    arms: int | None = None,
     *,
+    budget: float | Sequence[float] | None = None,
     steps: int = 1000,
     every: int = 1,
     seeds: int = 1,
@@ -55,21 +57,24 @@ def trace(
     They are the very paths that `gap` averages for the same `seed`.
     """
     steps, every = whole_number("steps", steps, 1, MAX_STEPS), whole_number("every", every, 1, MAX_STEPS)
-    problem, work = pose(bandit, arms), Work(seeds=seeds, seed=seed)
-    a_record = 1000 + 16 * (work.seeds or 1) * (2 + problem.size + MAX_GROUPS)
+    problem, work = pose(bandit, arms, budget), Work(seeds=seeds, seed=seed)
+    a_record = 1000 + 16 * (work.seeds or 1) * (2 + problem.cells + MAX_GROUPS)
     require_memory(steps / every * a_record, "raise every, or use fewer steps or seeds")
-    built = build_policy(resolve(policy, bandit), problem)
-    rollout = Rollout(problem, built, Fleet(), work.seeds or 1, work.seed, bandit.start)
+    built = choose(policy, bandit).build(problem)
+    rollout = Rollout(problem, built, Fleet(), work.seeds or 1, work.seed, problem.start, every_seed=True)
     time = np.append(np.arange(every, steps, every), steps)
     reward, loss, shares, sizes = [], [], [], []
     for length in np.diff(time, prepend=0).tolist():
         before = rollout.totals
         rollout.advance(length)
-        tally = rollout.totals - before
-        reward.append(per_step(problem, tally, length, rewards(bandit)))
-        loss.append(per_step(problem, tally, length, problem.lp.cost))
-        shares.append(tally.sum(1) / (length * problem.arms))
-        if isinstance(built.rule, CountRule):
+        added = rollout.totals.since(before)
+        seen = read_stretch(problem, added, length)
+        reward.append(seen.reward)
+        loss.append(seen.loss)
+        shares.append(added.tally.sum(1).reshape(-1, *bandit.start.shape) / (length * problem.arms))
+        if built.upgrades is not None:  # one group, however the engine stores its arms
+            sizes.append(np.full((rollout.seeds, 1), problem.arms))
+        elif isinstance(built.rule, CountRule):
             sizes.append(rollout.fleet.collect([wave.state for wave in rollout.waves], rollout.seeds).sum(2))
     return Trace(
         policy=built.name,

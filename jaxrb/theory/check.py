@@ -1,16 +1,21 @@
 """`check`: what the theory promises for an instance, before anything is simulated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, require_bandit
+from jaxrb.model.bandit import Bandit, by_type, require_bandit, spending, without_single_type
 from jaxrb.model.distributions import Floats
 from jaxrb.model.record import Record
-from jaxrb.theory.dynamics import Dynamics
+from jaxrb.theory import whittle
+from jaxrb.theory.flows import NO_MASS
+from jaxrb.theory.problem import pose
+from jaxrb.theory.reachable import reachable_bound, unreachable_note
 from jaxrb.theory.region import local_region
-from jaxrb.theory.relaxation import relax
-from jaxrb.theory.whittle import whittle_index
+from jaxrb.theory.relaxation import Relaxation, relax
+from jaxrb.theory.verdict import verdict
 
 _SLOW_MIXING = 1e4
 
@@ -20,7 +25,7 @@ class Check(Record):
     """The LP, the paper's three assumptions, the indices and a verdict. See docs/results.md."""
 
     bound: float
-    alpha: float
+    alpha: Any
     states: tuple[str, ...]
     occupancy: Floats
     stationary: Floats
@@ -35,49 +40,94 @@ class Check(Record):
     whittle_index: Floats | None
     verdict: str
     warnings: list[str]
+    reachable_bound: float | None = None
+    prices: Floats | None = None
 
 
-def check(bandit: Bandit) -> Check:
-    """Solve the LP and test the assumptions under which two-set's gap falls exponentially."""
+def check(bandit: Bandit, *, arms: int | None = None, budget: float | Sequence[float] | None = None) -> Check:
+    """Solve the LP, test the assumptions of the theory, and say what gap they promise.
+
+    With `arms` or `budget`, the LP is the one that `gap` would use for them.
+
+    >>> import jaxrb
+    >>> round(check(jaxrb.load("conveyor-8")).bound, 6)
+    0.011625
+    """
     require_bandit(bandit)
-    lp = relax(bandit, bandit.alpha)
-    dynamics, region, whittle = lp.dynamics, local_region(lp), whittle_index(bandit)
-    warnings = list(bandit.warnings)
+    warnings, alpha = list(bandit.warnings), bandit.alpha
+    if arms is None and budget is None:
+        lp = relax(bandit, alpha)
+    else:
+        problem = pose(bandit, arms, budget)
+        lp, warnings = problem.lp, problem.warnings
+        alpha = tuple(lp.alphas.tolist()) if isinstance(alpha, tuple) else lp.alpha
+    dynamics, region, reachable = lp.dynamics, local_region(lp), reachable_bound(bandit, lp, bandit.start)
     if dynamics.relaxation_time > _SLOW_MIXING:
         warnings.append(f"Mixing is slow: an arm needs some {dynamics.relaxation_time:.2g} steps to settle.")
-    if whittle is not None and np.isinf(whittle).any():
-        warnings.append(
-            "Some Whittle indices are infinite (null in JSON): one action there matters for ever."
-        )
+    whittle_index, whittle_notes = _whittle_index(bandit)
+    occupancy, costs = by_type(bandit, lp.occupancy), by_type(bandit, lp.cost)
+    lp_index = costs[..., :1] - costs
     return Check(
         bound=lp.bound,
-        alpha=bandit.alpha,
+        alpha=alpha,
         states=bandit.states,
-        occupancy=dynamics.occupancy.T.copy(),
-        stationary=dynamics.stationary.copy(),
+        occupancy=without_single_type(occupancy).copy(),
+        stationary=without_single_type(occupancy.sum(2)),
         neutral_state=dynamics.neutral,
         aperiodic_unichain=dynamics.aperiodic_unichain,
-        non_degenerate=dynamics.neutral is not None,
+        non_degenerate=dynamics.neutral is not None if dynamics.is_papers else _is_non_degenerate(bandit, lp),
         locally_stable=dynamics.locally_stable,
         second_eigenvalue=dynamics.second_eigenvalue,
         spectral_radius=dynamics.spectral_radius,
         eta=None if region is None else region.eta,
-        lp_index=lp.lp_index,
-        whittle_index=None if whittle is None else whittle.copy(),
-        verdict=_verdict(dynamics),
-        warnings=warnings,
+        lp_index=without_single_type(lp_index[..., 1] if len(bandit.actions) == 2 else lp_index),
+        whittle_index=whittle_index,
+        verdict=verdict(bandit, lp),
+        warnings=warnings + whittle_notes + unreachable_note(lp, reachable) + _overspending_note(bandit, lp),
+        reachable_bound=reachable,
+        prices=lp.price.copy(),
     )
 
 
-def _verdict(dynamics: Dynamics) -> str:
-    if dynamics.obstacle is None:
-        return (
-            "Exponential gap: all three assumptions hold (aperiodic unichain, non-degenerate, locally "
-            "stable), so two-set's gap to the bound falls like exp(−C·N) with the number of arms N."
+def _is_non_degenerate(bandit: Bandit, lp: Relaxation) -> bool:
+    """Each tight budget makes one more (cell, action) necessary. Fewer than that is degenerate."""
+    y, spend = lp.occupancy, spending(bandit)
+    tight = lp.alphas - (spend * y).sum((1, 2)) <= NO_MASS * spend.max((1, 2))
+    return bool(np.count_nonzero(y) >= np.count_nonzero(y.sum(0)) + tight.sum())
+
+
+def _whittle_index(bandit: Bandit) -> tuple[Floats | None, list[str]]:
+    if whittle.why_undefined(bandit):
+        return None, []
+    try:
+        index = whittle.whittle_index(bandit, patient=False)
+    except whittle.TooSlow:
+        return None, [
+            "The Whittle indices were not computed: some policies are multichain, which needs exact "
+            "arithmetic, and that would take minutes. The policy whittle waits for them."
+        ]
+    missing = np.isnan(index).any(1)
+    if missing.all():
+        return None, []
+    notes = []
+    if missing.any():
+        notes.append(
+            f"{missing.sum():,} of the types are not indexable, the first of them "
+            f"{bandit.types[missing.argmax()]!r}. Their Whittle indices are NaN (null in JSON)."
         )
-    if dynamics.aperiodic_unichain:
-        return (
-            f"O(1/√N) gap: {dynamics.obstacle}, so two-set is only promised a gap to the bound "
-            "that halves when the number of arms N grows fourfold."
-        )
-    return f"No promise: {dynamics.obstacle}, so the gap to the bound may stay however many arms there are."
+    if np.isinf(index).any():
+        notes.append("Some Whittle indices are infinite (null in JSON): one action there matters for ever.")
+    return without_single_type(index), notes
+
+
+def _overspending_note(bandit: Bandit, lp: Relaxation) -> list[str]:
+    if lp.price[0] >= 0:
+        return []
+    free = Bandit(P=bandit.P, R=bandit.R, alpha=bandit.alpha, layout="state-first", at_most=True)
+    better = relax(free, lp.alphas, lp.shares).bound
+    if better < lp.bound + NO_MASS * lp.reward_range:
+        return []
+    return [
+        f"The budget has a negative price ({lp.price[0]:.4g}): some arms are pulled only to use it up. "
+        f"Spending less would pay, and with --at-most (at_most=True) the bound is {better:.9g}."
+    ]

@@ -5,12 +5,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxrb.model.distributions import Floats
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.model.errors import NotApplicable
-
-Ints = NDArray[np.int64]
 
 _MOST_BUILD_WORK = 2.2e9
 _WORK_A_CALL = 5000
@@ -59,6 +56,27 @@ def count_kernel(P: Floats, arms: int, pulled: int) -> Floats:
         for target, chance in enumerate(P[int(n <= pulled), newest].T):
             arrivals[raised[target][: len(before)]] += before * chance
     return arrivals.T
+
+
+def arrival_chances(rows: Floats, placements: Ints) -> Floats:
+    """[placement, count vector]: where arms end up if `placements[m, r]` of them move by `rows[r]` [S].
+
+    This is `count_kernel` for any actions. It cannot share work between placements, and so is slower.
+    """
+    size, arms = rows.shape[1], int(placements[0].sum())
+    counts = count_vectors(arms, size)
+    raised = [rank(counts + step) for step in np.eye(size, dtype=int)]
+    arrivals, running = np.ones((1, len(placements))), placements.cumsum(1)
+    for n in range(1, arms + 1):
+        before, arrivals = arrivals, np.zeros((space_size(n, size), len(placements)))
+        before[before < 1e-200] = 0
+        for target, chance in enumerate(rows[(running < n).sum(1)].T):
+            arrivals[raised[target][: len(before)]] += before * chance
+    return arrivals.T
+
+
+def arrivals_are_affordable(placements: int, arms: int, size: int) -> bool:
+    return size * (placements * space_size(arms, size + 1) + arms * _WORK_A_CALL) <= _MOST_BUILD_WORK
 
 
 def kernel_is_affordable(arms: int, size: int) -> bool:

@@ -7,43 +7,63 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from jaxrb.model.distributions import Floats
+from jaxrb.theory.graphs import reachable
 
 # A modulus this close to 1 cannot be told from 1, nor simulated.
 BELOW_ONE = 1 - 1e-9
+# With fewer of the arms than this on one side of the neutral state, the LP is all but degenerate.
+_NEARLY_DEGENERATE = 1e-6
+_SURE_TYPES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """`P` is [action, state, next state] and `occupancy` is y as [action, state]."""
+    """`P` is [action, cell, next state], and `occupancy` is y as [action, cell], summing to 1 for each type.
+
+    The neutral state and Φ are defined only in the paper's case, which `is_papers` marks.
+    """
 
     P: Floats
     occupancy: Floats
+    is_papers: bool
+
+    @property
+    def size(self) -> int:
+        return self.P.shape[2]
 
     @cached_property
     def stationary(self) -> Floats:
-        """μ."""
+        """μ [cell]: the long-run share of a type's arms in each of its states."""
         return self.occupancy.sum(0)
 
     @cached_property
+    def policy(self) -> Floats:
+        """π [action, cell]. It spreads evenly over the actions where the solution never goes."""
+        return policy_of(self.occupancy, 1 / len(self.P))
+
+    @property
     def pull_chance(self) -> Floats:
-        """π(1|s); one half in the states that the solution never visits."""
-        mu = self.stationary
-        return np.divide(self.occupancy[1], mu, out=np.full_like(mu, 0.5), where=mu > 0)
+        """π(1|s), with two actions."""
+        return self.policy[1]
 
     @cached_property
     def neutral(self) -> int | None:
         """s̃, if exactly one state takes both actions."""
         mixed = np.flatnonzero((self.occupancy > 0).all(0))
-        return int(mixed[0]) if len(mixed) == 1 else None
+        return int(mixed[0]) if len(mixed) == 1 and self.is_papers else None
+
+    @property
+    def nearly_degenerate(self) -> bool:
+        return self.neutral is not None and self.occupancy[:, self.neutral].min() < _NEARLY_DEGENERATE
 
     @cached_property
     def mixing(self) -> Floats:
-        """P_π − 1ᵀμ: how a deviation from μ evolves under Unconstrained Optimal Control."""
-        return self.P[0] + self.pull_chance[:, None] * (self.P[1] - self.P[0]) - self.stationary
+        """P_π − 1ᵀμ, for identical arms: how a deviation from μ evolves if each arm follows π."""
+        return self._chains(self.policy)[0] - self.stationary
 
     @cached_property
     def phi(self) -> Floats | None:
-        """Φ: the same under Optimal Local Control."""
+        """Φ: how a deviation from μ evolves under Optimal Local Control."""
         if self.neutral is None:
             return None
         excess = self.pull_chance - self.occupancy[1].sum()
@@ -51,7 +71,8 @@ class Dynamics:
 
     @cached_property
     def second_eigenvalue(self) -> float:
-        return min(float(moduli(self.mixing).max()), 1.0)
+        """The largest, over the types, of one arm's chain under π."""
+        return min(float(self._moduli.max()), 1.0)
 
     @cached_property
     def spectral_radius(self) -> float | None:
@@ -74,6 +95,8 @@ class Dynamics:
         """The first assumption that fails, as a clause."""
         if not self.aperiodic_unichain:
             return "the best single-armed policy is not an aperiodic unichain (arms are trapped or cycle)"
+        if not self.is_papers:
+            return "the model is not the paper's case"
         if self.neutral is None:
             return "the LP is degenerate (it has no single neutral state, where only some arms are pulled)"
         if not self.locally_stable:
@@ -83,20 +106,34 @@ class Dynamics:
     @cached_property
     def relaxation_time(self) -> float:
         """Steps in which the slowest deviation that does die out shrinks by a factor of e."""
-        return decay_time(np.append(moduli(self.mixing), self.spectral_radius or 0.0))
+        return decay_time(np.append(self._moduli, self.spectral_radius or 0.0))
 
     def moduli_under(self, usage: Floats) -> Floats:
-        """The moduli of one arm's chain, but for its first 1, under the actions in `usage` [2, S].
+        """The largest moduli of the arms' chains, but for each one's first 1, under the actions in `usage`.
 
-        States with no usage follow π, and count only if arms can get there from those with some.
+        `usage` is [action, cell]. Cells with none follow π, and count only if arms can get there.
         """
-        seen = usage.sum(0)
-        chance = np.divide(usage[1], seen, out=self.pull_chance.copy(), where=seen > 0)
-        chain = self.P[0] + chance[:, None] * (self.P[1] - self.P[0])
-        reached = seen > 0
-        while ((wider := reached | (chain[reached] > 1 - BELOW_ONE).any(0)) != reached).any():
-            reached = wider
-        return moduli(chain[np.ix_(reached, reached)] - seen[reached] / seen.sum())
+        seen = usage.sum(0).reshape(-1, self.size)
+        present = seen.any(1)
+        chains, seen = self._chains(policy_of(usage, self.policy))[present], seen[present]
+        reached = reachable(chains > 1 - BELOW_ONE, seen > 0)
+        shares = seen / seen.sum(1, keepdims=True)
+        # A state that is never reached is sent straight to those that are, and so adds no slow mode.
+        return _largest_moduli(np.where(reached[..., None], chains, shares[:, None]), shares)
+
+    @cached_property
+    def _moduli(self) -> Floats:
+        return _largest_moduli(self._chains(self.policy), self.stationary.reshape(-1, self.size))
+
+    def _chains(self, policy: Floats) -> Floats:
+        return np.einsum("ac,act->ct", policy, self.P).reshape(-1, self.size, self.size)
+
+
+def policy_of(usage: Floats, elsewhere: Floats | float) -> Floats:
+    """The share of each cell's arms on each action, from `usage` [action, cell]; `elsewhere` if
+    it has none."""
+    arms = usage.sum(0)
+    return np.divide(usage, arms, out=np.broadcast_to(elsewhere, usage.shape).astype(float), where=arms > 0)
 
 
 def moduli(matrix: Floats) -> Floats:
@@ -112,3 +149,15 @@ def contraction_weight(matrix: Floats) -> Floats:
     """Σ Aᵏ(Aᵀ)ᵏ, the norm in which A contracts: the paper's U for Φ, and W for `Dynamics.mixing`."""
     weight = solve_discrete_lyapunov(matrix, np.eye(len(matrix)))
     return (weight + weight.T) / 2
+
+
+def _largest_moduli(chains: Floats, shares: Floats) -> Floats:
+    """Moduli of `chains` [K, S, S] less their rows of `shares`, among them the largest below and at 1.
+
+    Doeblin's coefficient bounds a chain's moduli cheaply, so most of many types need no eigenvalues.
+    """
+    ceiling, deviations = 1 - chains.min(1).sum(1), chains - shares[:, None]
+    slowest, others = np.split(np.argsort(-ceiling), [_SURE_TYPES])
+    found = moduli(deviations[slowest]).ravel()
+    rivals = others[ceiling[others] > found[found < BELOW_ONE].max(initial=0.0) + 1e-12]
+    return np.append(found, moduli(deviations[rivals]))

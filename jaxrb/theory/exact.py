@@ -1,14 +1,22 @@
-"""Exact gaps for small N: of a priority policy, and of the best of all policies."""
+"""Exact gaps for small N: of an index policy, and of the best of all policies.
 
+A state of the whole system is a count vector for each type. The paper's case has more structure,
+which lets it go to a larger N.
+"""
+
+import math
 import time
+from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.model.bandit import apportion, kernel, whole_budget
-from jaxrb.model.distributions import Floats
+from jaxrb.model.bandit import departure, kernel, spending, whole_budget
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.theory.count_space import (
-    Ints,
+    arrival_chances,
+    arrivals_are_affordable,
     count_kernel,
     count_vectors,
     kernel_is_affordable,
@@ -18,10 +26,12 @@ from jaxrb.theory.count_space import (
     space_size,
 )
 from jaxrb.theory.markov import long_run_shares
-from jaxrb.theory.orders import pulls_in_order
-from jaxrb.theory.problem import Problem
+from jaxrb.theory.problem import FITS, Problem, share_out
+from jaxrb.theory.upgrades import Upgrades, walk
 
 _MOST_VECTORS = 6000
+_MOST_CHOICES = 2 * 10**6
+_MOST_HELD = 5 * 10**7
 _MOST_SWEEP_WORK = 2e9
 _CHAIN_PRECISION = 1e-180
 _ITERATION_PRECISION = 1e-12
@@ -34,55 +44,49 @@ class Bracket(NamedTuple):
     high: float
 
 
-def priority_gap(problem: Problem, order: Ints) -> Bracket:
+class _Choices(NamedTuple):
+    """Every way to give the arms their actions, as arrays of one shape.
+
+    Each choice has its `loss`, which is infinite if it breaks a budget, and the `state` that it is made
+    in. `expected` takes a value for each state to its mean after each choice.
+    """
+
+    loss: Floats
+    state: Ints
+    expected: Callable[[Floats], Floats]
+
+
+def walk_gap(problem: Problem, upgrades: Upgrades) -> Bracket:
     """From the stationary distribution of the chain on count vectors."""
-    size, arms = problem.size, problem.arms
-
-    def fits(n: int) -> bool:
-        return space_size(n, size) <= _MOST_VECTORS and kernel_is_affordable(n, size)
-
-    require_small(arms, fits, "the exact chain")
-    matrix = count_kernel(kernel(problem.bandit)[:, order][:, :, order], arms, problem.budget)
-    shares = long_run_shares(matrix, int(rank(apportion(problem.bandit.start, arms)[order].astype(int))))
-    counts, cost = count_vectors(arms, size), problem.lp.cost[:, order]
-    pulls = pulls_in_order(counts, problem.budget)
-    gap = float(shares @ ((counts - pulls) @ cost[0] + pulls @ cost[1])) / arms
-    underflowed = gap < _CHAIN_PRECISION * problem.lp.reward_range and _may_underflow(problem)
-    return Bracket(0.0, _CHAIN_PRECISION * problem.lp.reward_range) if underflowed else Bracket(gap, gap)
+    if departure(problem.bandit):
+        counts, matrix, start = _chain_by_type(problem, upgrades)
+    else:
+        counts, matrix, start = _chain_of_an_order(problem, upgrades.cell)
+    plans = walk(problem, upgrades, counts)
+    spent = np.einsum("vac,bac->vb", plans, spending(problem.bandit))
+    losses = (plans * problem.lp.cost).sum((1, 2)) + problem.unspent(spent) @ problem.lp.price
+    gap, least = (
+        float(long_run_shares(matrix, start) @ losses) / problem.arms,
+        _CHAIN_PRECISION * problem.lp.reward_range,
+    )
+    P = problem.bandit.P
+    return Bracket(0.0, least) if gap < least and P[P > 0].min() < 1 else Bracket(gap, gap)
 
 
 def optimal_gap(problem: Problem, max_seconds: float) -> Bracket:
-    """By value iteration. An action is a pair of count vectors, of resting and of pulled arms, and
-    the two move independently, so one sweep over all actions is two matrix products."""
-    size, arms, budget = problem.size, problem.arms, problem.budget
-
-    def fits(n: int) -> bool:
-        pulled = whole_budget(problem.bandit.alpha, n)
-        first, second = space_size(n - pulled, size), space_size(pulled, size)
-        light = first * second * (first + second + 100) <= _MOST_SWEEP_WORK
-        return light and kernel_is_affordable(max(pulled, n - pulled), size)
-
-    require_small(arms, fits, "the exact optimum")
-    P, unit_cost = kernel(problem.bandit), problem.lp.cost / (arms * problem.lp.reward_range)
-    resting, pulled = count_vectors(arms - budget, size), count_vectors(budget, size)
-    rest_moves, pull_moves = count_kernel(P, arms - budget, 0), count_kernel(P, budget, budget)
-    loss = np.add.outer(resting @ unit_cost[0], pulled @ unit_cost[1])
-    sums = map(np.add.outer, resting.cumsum(1).T[:-1], pulled.cumsum(1).T[:-1])
-    state_of = np.broadcast_to(rank_of_sums(sums), loss.shape)
-    by_state = np.argsort(state_of, axis=None)
-    firsts = np.searchsorted(state_of.ravel()[by_state], np.arange(space_size(arms, size)))
+    """By value iteration."""
+    choices = _choices_by_type(problem) if departure(problem.bandit) else _rests_and_pulls(problem)
+    allowed = np.flatnonzero(np.isfinite(choices.loss))
+    state = np.broadcast_to(choices.state, choices.loss.shape).ravel()
+    by_state = allowed[np.argsort(state[allowed])]
+    firsts = np.searchsorted(state[by_state], np.arange(state.max() + 1))
+    loss = choices.loss.ravel()[by_state] / (problem.arms * problem.lp.reward_range)
 
     def best(immediate: Floats | float, value: Floats) -> Floats:
-        return np.minimum.reduceat(
-            (immediate + rest_moves @ value[state_of] @ pull_moves.T).ravel()[by_state], firsts
-        )
+        return np.minimum.reduceat(immediate + choices.expected(value).ravel()[by_state], firsts)
 
-    start = rank(apportion(problem.bandit.start, arms).astype(int))
-    value, gain, deadline = (
-        np.zeros(len(firsts)),
-        np.full(len(firsts), np.inf),
-        time.monotonic() + max_seconds,
-    )
+    start, deadline = _start_state(problem), time.monotonic() + max_seconds
+    value, gain = np.zeros(len(firsts)), np.full(len(firsts), np.inf)
     while True:
         gain, before = best(loss, value) - value, gain
         noise = 1e-15 * (1 + np.abs(value).max())
@@ -97,6 +101,117 @@ def optimal_gap(problem: Problem, max_seconds: float) -> Bracket:
         value += 0.75 * (gain - gain[start])  # a partial step, so that periodic chains converge too
 
 
-def _may_underflow(problem: Problem) -> bool:
-    P = kernel(problem.bandit)
-    return bool(P[P > 0].min() < 1)
+def _chain_of_an_order(problem: Problem, order: Ints) -> tuple[Ints, Floats, int]:
+    """The count vectors, the chain on them, and the one to start from."""
+    size, arms = problem.size, problem.arms
+
+    def fits(n: int) -> bool:
+        return space_size(n, size) <= _MOST_VECTORS and kernel_is_affordable(n, size)
+
+    require_small(arms, fits, "the exact chain")
+    matrix = count_kernel(kernel(problem.bandit)[:, order][:, :, order], arms, problem.budget)
+    return count_vectors(arms, size)[:, np.argsort(order)], matrix, int(rank(problem.start[order]))
+
+
+def _chain_by_type(problem: Problem, upgrades: Upgrades) -> tuple[Ints, Floats, int]:
+    size = problem.size
+
+    def fits(n: int) -> bool:
+        counts = share_out(problem.bandit, n)
+        vectors = _joint_size(counts, size)
+        light = vectors <= _MOST_VECTORS and vectors * problem.lp.cost.size <= _MOST_HELD
+        return light and arrivals_are_affordable(vectors, int(counts.max()), size)
+
+    require_small(problem.arms, fits, "the exact chain")
+    present = np.flatnonzero(problem.counts).tolist()
+    spaces = [count_vectors(problem.counts[kind], size) for kind in present]
+    vectors = _joint_size(problem.counts, size)
+    counts, later = np.zeros((vectors, problem.cells), np.int64), vectors
+    for kind, space in zip(present, spaces, strict=True):
+        later //= len(space)  # the joint vectors are numbered with the first type as the highest digit
+        counts[:, kind * size : (kind + 1) * size] = space[np.arange(vectors) // later % len(space)]
+    plans = walk(problem, upgrades, counts).reshape(len(counts), problem.actions, -1, size)
+    matrix = np.ones((len(counts), 1))
+    for kind in present:  # types move independently
+        arrivals = arrival_chances(_rows(problem, kind), plans[:, :, kind].reshape(len(counts), -1))
+        matrix = (matrix[:, :, None] * arrivals[:, None]).reshape(len(counts), -1)
+    return counts, matrix, _start_state(problem)
+
+
+def _rests_and_pulls(problem: Problem) -> _Choices:
+    """A choice is a count vector of resting arms and one of pulled arms. The two move independently."""
+    size, arms, budget = problem.size, problem.arms, problem.budget
+
+    def fits(n: int) -> bool:
+        pulled = budget if n == arms else whole_budget(problem.lp.alpha if budget else 0.0, n)
+        first, second = space_size(n - pulled, size), space_size(pulled, size)
+        light = first * second * (first + second + 100) <= _MOST_SWEEP_WORK
+        return light and kernel_is_affordable(max(pulled, n - pulled), size)
+
+    require_small(arms, fits, "the exact optimum")
+    P, cost = kernel(problem.bandit), problem.lp.cost
+    resting, pulled = count_vectors(arms - budget, size), count_vectors(budget, size)
+    rest_moves, pull_moves = count_kernel(P, arms - budget, 0), count_kernel(P, budget, budget)
+    loss = np.add.outer(resting @ cost[0], pulled @ cost[1])
+    sums = map(np.add.outer, resting.cumsum(1).T[:-1], pulled.cumsum(1).T[:-1])
+    state = np.broadcast_to(rank_of_sums(sums), loss.shape)
+    return _Choices(loss, state, lambda value: rest_moves @ value[state] @ pull_moves.T)
+
+
+def _choices_by_type(problem: Problem) -> _Choices:
+    """A choice is a count vector over (action, state) for each type."""
+    size, actions, bandit = problem.size, problem.actions, problem.bandit
+
+    def fits(n: int) -> bool:
+        counts = share_out(bandit, n)
+        if _joint_size(counts, actions * size) > _MOST_CHOICES:
+            return False
+        most = int(counts.max())
+        placements = space_size(most, actions * size)
+        light = placements * max(space_size(most, size), actions * size) <= _MOST_HELD
+        return light and arrivals_are_affordable(placements, most, size)
+
+    require_small(problem.arms, fits, "the exact optimum")
+    present = np.flatnonzero(problem.counts).tolist()
+    placements = [count_vectors(problem.counts[kind], actions * size) for kind in present]
+    moves = [
+        arrival_chances(_rows(problem, kind), own) for kind, own in zip(present, placements, strict=True)
+    ]
+
+    def total(table: Floats) -> Floats:
+        parts = table.reshape(actions, -1, size)[:, present].swapaxes(0, 1)
+        return reduce(
+            np.add.outer, (own @ part.ravel() for own, part in zip(placements, parts, strict=True))
+        ).ravel()
+
+    spent = np.stack([total(costs) for costs in spending(bandit)], 1)
+    allowed = (spent <= problem.limits * FITS).all(1) if bandit.at_most else spent[:, 0] == problem.budget
+    loss = np.where(allowed, total(problem.lp.cost) + problem.unspent(spent) @ problem.lp.price, np.inf)
+    state = np.zeros(1, np.int64)
+    for own, move in zip(placements, moves, strict=True):
+        state = np.add.outer(state * move.shape[1], rank(own.reshape(-1, actions, size).sum(1))).ravel()
+
+    def expected(value: Floats) -> Floats:
+        for move in moves:  # each product turns the first axis into the last
+            value = value.reshape(move.shape[1], -1).T @ move.T
+        return value
+
+    return _Choices(loss, state, expected)
+
+
+def _rows(problem: Problem, kind: int) -> Floats:
+    """One type's P as [action·S + state, next state]."""
+    return problem.bandit.P[kind].swapaxes(0, 1).reshape(-1, problem.size)
+
+
+def _joint_size(counts: Ints, size: int) -> int:
+    """The number of joint count vectors. With over 64 types present it is too large whatever the rest."""
+    return math.prod(space_size(int(arms), size) for arms in counts[counts > 0][:64])
+
+
+def _start_state(problem: Problem) -> int:
+    state = 0
+    for arms, start in zip(problem.counts.tolist(), problem.start.reshape(-1, problem.size), strict=True):
+        if arms:
+            state = state * space_size(arms, problem.size) + int(rank(start))
+    return state

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
+from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
 from jaxrb.model.distributions import Floats
 from jaxrb.theory.dynamics import contraction_weight
@@ -52,6 +52,22 @@ def local_region(lp: Relaxation) -> Region | None:
         eta = float(dynamics.occupancy[:, dynamics.neutral].min()) / math.sqrt(size)
         margin = spare_arms / math.sqrt(size)
     return Region(root, eta, float(margin), (1 + 2 * longest) * size)
+
+
+def first_arms(lp: Relaxation) -> float:
+    """About the N from which the region holds the usual swings of the arms, and the gap falls exponentially.
+
+    Those swings have the size √(N·noise) in the region's norm, so this solves η·N = margin + √(N·noise).
+    """
+    region, dynamics = local_region(lp), lp.dynamics
+    assert region is not None and dynamics.phi is not None
+    moves, y = dynamics.P.reshape(-1, dynamics.size), dynamics.occupancy.ravel()
+    one_step = np.diag(y @ moves) - moves.T @ (y[:, None] * moves)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LinAlgWarning)  # slow mixing; a rough answer will do
+        covariance = solve_discrete_lyapunov(dynamics.phi.T, one_step)
+    noise = max(float(np.trace(region.root @ covariance @ region.root.T)), 0.0)
+    return ((math.sqrt(noise) + math.sqrt(noise + 4 * region.eta * region.margin)) / (2 * region.eta)) ** 2
 
 
 def _distance(root: Floats, mu: Floats, usage: Floats, share: float) -> float:

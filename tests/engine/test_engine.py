@@ -9,26 +9,41 @@ import pytest
 
 import jaxrb
 from jaxrb.engine.chunk import Span
-from jaxrb.engine.plan import make_plan
-from jaxrb.model.bandit import apportion
-from jaxrb.policies.registry import build_policy
+from jaxrb.engine.ledger import build_ledger
+from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
 from jaxrb.theory.problem import pose
-from tests.helpers import assert_agree, finish, instance, launch
+from tests.helpers import assert_agree, build_policy, finish, instance, launch
 
-POLICIES = ["two-set", "lp-index", "whittle", "set-expansion", "random-tiebreak", "id", "ftva"]
+POLICIES = [
+    "two-set",
+    "lp-index",
+    "whittle",
+    "set-expansion",
+    "random-tiebreak",
+    "id",
+    "ftva",
+    "random",
+    "round-robin",
+]
 
 
-@pytest.mark.parametrize(("policy", "arms"), [(policy, 1000) for policy in POLICIES] + [("lp-index", 10**7)])
-def test_every_rollout_lowers_for_cuda_with_no_host_callback(policy, arms):
-    problem = pose(instance("dense-8"), arms)
-    built = build_policy(policy, problem)
+@pytest.mark.parametrize(
+    ("name", "policy", "arms"),
+    [("dense-8", policy, 1000) for policy in POLICIES]
+    + [("dense-8", "lp-index", 10**7), ("unlike-100", "lp-index", 100), ("unlike-100", "random", 100)]
+    + [("unlike-costs", policy, 100) for policy in ("lp-index", "id", "round-robin")],
+)
+def test_every_rollout_lowers_for_cuda_with_no_host_callback(name, policy, arms):
+    problem = pose(instance(name), arms)
+    built, ledger = build_policy(policy, problem), build_ledger(problem)
     with jax.enable_x64(True):
-        plan = make_plan(problem, built, apportion(problem.bandit.start, arms), None, on_cpu=False)
-        span = Span(np.int32(0), np.int32(9), np.uint32(0), built.params, plan.world())
+        plan = make_plan(problem, built, problem.start, Setting(on_cpu=False))
+        span = Span(np.int32(0), np.int32(9), np.uint32(0), built.params, plan.world(), ledger)
 
         def rollout(span, first, paths):
-            (start, *start_arguments), (advance, *arguments) = plan.start, plan.advance
-            return advance(*arguments, span, start(*start_arguments, (span, first), paths)).tally
+            advance, *arguments = plan.advance
+            chunk = begin_chunk(plan.start, (span, first), paths)
+            return advance(*arguments, tallying_for(problem, ledger is None), span, chunk)
 
         exported = jax.export.export(jax.jit(rollout), platforms=["cuda"])
         text = exported(span, plan.first, np.arange(plan.chunk, dtype=np.uint32)).mlir_module()

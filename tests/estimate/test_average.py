@@ -4,15 +4,15 @@ import pytest
 import jaxrb
 from experiments.hard_instances import POLICIES, exercise, hard_instance
 from jaxrb.engine.devices import Fleet
-from jaxrb.engine.rollout import Rollout
+from jaxrb.engine.rollout import Rollout, Totals
 from jaxrb.estimate.average import Averager
 from jaxrb.estimate.result import Interrupted
+from jaxrb.estimate.stretch import read_stretch
 from jaxrb.estimate.window import Window
 from jaxrb.estimate.work import Work, start_clock
-from jaxrb.policies.registry import build_policy
 from jaxrb.theory.problem import pose
 from tests import reference
-from tests.helpers import assert_agree, instance
+from tests.helpers import assert_agree, build_policy, instance
 
 THREE = instance("three-state")
 EXACT = reference.EXACT_GAPS["lp-index"]
@@ -101,7 +101,8 @@ def test_a_leak_too_slow_to_show_as_drift_is_not_taken_for_the_long_run():
 def test_losses_from_a_few_seeds_are_unresolved_however_large():
     totals = np.zeros((100, 2, 3), np.int64)
     totals[:3, 0, 0] = 10**6
-    fields, _ = Window(pose(THREE, 10), 100, 10**6, totals, 0, totals * 0).judge()
+    problem = pose(THREE, 10)
+    fields, _ = Window(problem, 100, read_stretch(problem, Totals(totals), 10**6)).judge()
     assert not fields["resolved"]
     assert "gap" not in fields
 
@@ -123,8 +124,8 @@ def test_memory_does_not_grow_with_the_steps():
     problem = pose(THREE, 10)
     averager = Averager(problem, build_policy("lp-index", problem), Work(seeds=16, rtol=1e-9), Fleet())
     with start_clock(1e9, "", False) as clock:
-        averager.run(clock, pause=lambda: averager._rollout.time > 100_000)
-    assert len(averager._snapshots) <= 16
+        averager.run(clock, pause=lambda: averager._history.now > 100_000)
+    assert len(averager._history.snapshots) <= 16
 
 
 def test_ctrl_c_carries_what_was_measured(monkeypatch):

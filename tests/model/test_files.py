@@ -129,9 +129,9 @@ def test_two_states_need_their_layout_named(tmp_path):
     np.savez(tmp_path / "m.npz", P=stacked, R=[[1, 2], [3, 4]], alpha=0.5)
     with pytest.raises(jaxrb.InputError, match=r"ambiguous.*--layout state-first"):
         jaxrb.load(tmp_path / "m.npz")
-    by_state, by_action = (
-        jaxrb.load(tmp_path / "m.npz", layout=name) for name in ("state-first", "action-first")
-    )
+    by_state = jaxrb.load(tmp_path / "m.npz", layout="state-first")
+    with pytest.warns(jaxrb.InputWarning, match="another reading"):
+        by_action = jaxrb.load(tmp_path / "m.npz", layout="action-first")
     assert (by_state.P1[0, 0], by_state.R1[0], by_action.P1[0, 0], by_action.R1[0]) == (0.2, 2, 0.3, 3)
 
 
@@ -147,13 +147,13 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_sizes_past_the_limits_are_refused(tmp_path):
-    np.savez_compressed(tmp_path / "wide.npz", P0=np.zeros((1000, 1000)))
+    np.savez_compressed(tmp_path / "wide.npz", P0=np.zeros((9000, 9000), bool))
     with (tmp_path / "long.csv").open("wb") as file:
         file.truncate(65 * 2**20)
     for source, cause in [
-        (tmp_path / "wide.npz", "200 states"),
+        (tmp_path / "wide.npz", "67,108,864 entries"),
         (tmp_path / "long.csv", "64 MB"),
-        ("random-201-0", "200"),
+        ("random-1001-0", "1,000"),
     ]:
         with pytest.raises(jaxrb.InputError, match=cause):
             jaxrb.load(source, alpha=0.4)
@@ -166,7 +166,7 @@ def test_sizes_past_the_limits_are_refused(tmp_path):
         ("m.json", "[1]", "one object"),
         ("m.json", '{"P0": [[1]], "P0": [[1]]}', "twice"),
         ("m.json", '{"P0": [[1]]}', "P1 is missing"),
-        ("m.json", json.dumps(THREE.to_dict() | {"format_version": 2}), "upgrade jaxrb"),
+        ("m.json", json.dumps(THREE.to_dict() | {"format_version": 3}), "upgrade jaxrb"),
         ("m.json", "[" * 10**5, "nested too deeply"),
         ("m.npz", "text", "not a readable .npz"),
         ("m.mat", "text" * 50, "not a readable .mat"),

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy.stats import hypergeom
 
 import jaxrb
-from jaxrb.policies.registry import build_policy
-from jaxrb.policies.selection import TOP_SCORE, cutoff, ration
+from jaxrb.policies.budget import Pulls
+from jaxrb.policies.selection import TOP_SCORE, cutoff
 from jaxrb.sampling.words import Key
 from jaxrb.theory.problem import pose
 from tests import reference
-from tests.helpers import Z, assert_agree, assert_fits, instance
+from tests.helpers import Z, assert_agree, assert_fits, build_policy, instance
 
 
 def measure(name, policy, arms, steps=600):
@@ -67,7 +67,8 @@ def test_rationing_is_flipping_from_the_highest_id_down(wants, budget):
     for arm in reversed(range(20)):
         if sum(expected) != budget:
             expected[arm] = int(sum(expected) < budget)
-    assert jax.jit(ration)(np.array(wants, np.int32), 20 - budget, budget).tolist() == expected
+    pulls = Pulls(budget, budget)
+    assert jax.jit(Pulls.ration)(pulls, pulls.room(20), None, np.array(wants, np.int32)).tolist() == expected
 
 
 find_cutoff = jax.jit(

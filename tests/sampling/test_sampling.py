@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from jaxrb.sampling.alias import pack
+from jaxrb.sampling.by_arm import build_by_arm
 from jaxrb.sampling.chains import build_chains, reweighted
 from jaxrb.sampling.move import move
 from jaxrb.sampling.rejection import Rejection
@@ -93,6 +95,8 @@ SEEDS = 20_000
 
 @functools.cache
 def chains_of(kind):
+    if kind == "by arm":
+        return build_by_arm(KERNEL, 60)
     usual, capacity = {"tables": (3000, CAPACITY), "rounds": (100, CAPACITY), "fallback": (3000, 50)}[kind]
     chains = build_chains(KERNEL, np.full(3, usual), 3000, capacity)
     assert isinstance(chains.sampler, Rejection if kind == "fallback" else Tables)
@@ -102,11 +106,13 @@ def chains_of(kind):
 def in_one_row(row, arms):
     rows = np.zeros((2, 6, SEEDS), np.int32)
     rows[:, row] = arms
-    return rows, jax.tree.map(lambda words: words[:SEEDS], KEY)
+    return rows.reshape(2, 2, 3, SEEDS), jax.tree.map(lambda words: words[:SEEDS], KEY)
 
 
-@pytest.mark.parametrize("kind", ["tables", "rounds", "fallback"])
-@pytest.mark.parametrize("arms", [3, 2500])
+@pytest.mark.parametrize(
+    ("kind", "arms"),
+    [*itertools.product(["tables", "rounds", "fallback"], [3, 2500]), ("by arm", 3), ("by arm", 30)],
+)
 def test_each_target_of_a_move_is_binomial_and_groups_are_independent(kind, arms):
     for row, chances in enumerate(KERNEL.reshape(6, 3)):
         after = np.asarray(moved(chains_of(kind), *in_one_row(row, arms), 1024))
@@ -130,6 +136,7 @@ def test_a_seeds_move_depends_on_neither_its_chunk_nor_the_devices_width(usual):
     bandit, rng = instance("conveyor-8"), np.random.default_rng(0)
     chains = build_chains(np.stack([bandit.P0, bandit.P1]), usual, 1000)
     rows = (rng.integers(200, size=(3, 16, 64)) * (rng.random((3, 16, 64)) < 0.1)).astype(np.int32)
+    rows = rows.reshape(3, 2, 8, 64)
     together = moved(chains, rows, jax.tree.map(lambda words: words[:64], KEY), 2**22)
     apart = moved(chains, rows[..., 5:7], jax.tree.map(lambda words: words[5:7], KEY), 1)
     np.testing.assert_array_equal(together[..., 5:7], apart)

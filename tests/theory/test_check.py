@@ -10,7 +10,8 @@ from experiments.hard_instances import hard_instance
 from jaxrb.model.bandit import rewards
 from jaxrb.theory.dynamics import contraction_weight
 from jaxrb.theory.region import local_region
-from jaxrb.theory.relaxation import priority_order, relax
+from jaxrb.theory.relaxation import relax
+from jaxrb.theory.upgrades import levels
 from jaxrb.theory.whittle import whittle_index
 from tests import reference
 from tests.helpers import instance
@@ -94,8 +95,8 @@ def test_an_unvisited_state_gets_its_bellman_index():
     assert found.lp_index == pytest.approx([0, 0, 1])
 
 
-def test_ties_go_by_state_number_within_a_tolerance():
-    assert priority_order(np.array([0, 1e-13, 1, -1e-13, -1]), 1.0).tolist() == [2, 0, 1, 3, 4]
+def test_scores_tie_within_a_tolerance():
+    assert levels(np.array([0, 1e-13, 1, -1e-13, -1]), 1e-9).tolist() == [1, 1, 0, 1, 2]
 
 
 @pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0], [1, 2, 0], [0, 2, 1]])
@@ -130,10 +131,10 @@ def test_whittle_against_markovianbandit():
     for seed in range(400):
         rng = np.random.default_rng(seed)
         P, R = 0.999 * rng.dirichlet(np.full(4, 0.15), (2, 4)) + 0.001 / 4, rng.random((2, 4))
-        oracle, index = restless_bandit_from_P0P1_R0R1(*P, *R), whittle_index(jaxrb.Bandit(*P, *R, 0.4))
+        oracle, index = restless_bandit_from_P0P1_R0R1(*P, *R), whittle_index(jaxrb.Bandit(*P, *R, 0.4))[0]
         outcomes.add(bool(oracle.is_indexable()))
-        assert (index is not None) == bool(oracle.is_indexable())
-        if index is not None:
+        assert np.isfinite(index).all() == bool(oracle.is_indexable())
+        if oracle.is_indexable():
             assert index == pytest.approx(oracle.whittle_indices(), rel=1e-6, abs=1e-8)
     assert outcomes == {True, False}
 

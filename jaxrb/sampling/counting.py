@@ -1,10 +1,12 @@
-"""Integer arithmetic on count vectors: sums that stay int32, and cutting a queue of them."""
+"""Arithmetic on count vectors, in the forms that XLA runs fastest: sums that stay int32, and
+fair rounding."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _UNROLLED = 16
+_FEW_STATES = 32
 
 
 def total(counts: Array, axis: int = -1) -> Array:
@@ -53,4 +55,15 @@ def front(running: Array, taken: Array, wanted: Array, uniform: Array) -> Array:
 
 
 def all_in_last(groups: int, counts: Array) -> Array:
+    """[groups, S] with all of `counts` in the last group."""
     return counts * (np.arange(groups)[:, None] == groups - 1)
+
+
+def with_first(rows: Array, first: Array) -> Array:
+    """`rows` with its first row replaced. XLA can fuse this selection, but not `rows.at[0].set`."""
+    return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`. For few states, a fused sum is several times faster than XLA's product."""
+    return (matrix.T * vector[:, None]).sum(0) if len(vector) <= _FEW_STATES else matrix @ vector

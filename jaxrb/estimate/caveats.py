@@ -1,0 +1,35 @@
+"""What theory can add to a measured gap: that the bound is out of reach, or that the policy can get stuck."""
+
+from jaxrb.estimate.result import Gap
+from jaxrb.policies.rules import Policy
+from jaxrb.theory.attractors import find_stuck
+from jaxrb.theory.problem import Problem
+from jaxrb.theory.reachable import reachable_bound, unreachable_note
+
+
+def start_caveats(problem: Problem) -> list[str]:
+    return unreachable_note(
+        problem.lp, reachable_bound(problem.bandit, problem.lp, problem.start.astype(float))
+    )
+
+
+def policy_caveats(problem: Problem, policy: Policy, result: Gap) -> list[str]:
+    if (
+        policy.upgrades is None
+        or result.method != "average"
+        or problem.lp.dynamics.obstacle
+        or problem.is_lossless
+    ):
+        return []
+    stuck = find_stuck(problem, policy.upgrades.cell)
+    if stuck is None:
+        return []
+    if stuck.everywhere:
+        return [
+            "This policy can get stuck short of the bound: with no noise at all it goes on losing reward, "
+            "even from the LP's own solution. More arms will not close its gap."
+        ]
+    return [
+        f"This policy can get stuck: from {stuck.origin}, it goes on losing reward even with no noise. "
+        "So the gap depends on the start, and may change over far longer times than this run."
+    ]

@@ -1,0 +1,30 @@
+"""Means and tests across seeds, which are independent."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxrb.model.distributions import Floats
+
+_FALSE_ALARM = 1e-4
+
+
+def mean_and_error(values: Floats) -> tuple[float, float | None]:
+    """The mean of one value a seed, and its standard error. A single seed gives none."""
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else None
+
+
+def effective_count(values: Floats) -> float:
+    """How many of these non-negative values their sum rests on: all if they are alike, 1 if one
+    is all of it."""
+    shares = values / (values.sum() or 1)
+    return float(1 / np.square(shares).sum()) if shares.any() else 0.0
+
+
+def differs(differences: Floats, allowance: Floats | float) -> bool:
+    """Is the mean of any column of paired differences [seeds, columns] further from 0 than chance allows?"""
+    seeds, columns = differences.shape
+    if seeds < 2:
+        return False
+    critical = -stdtrit(seeds - 1, _FALSE_ALARM / (2 * columns))
+    errors = differences.std(0, ddof=1) / np.sqrt(seeds)
+    return bool((np.abs(differences.mean(0)) > critical * errors + allowance).any())

@@ -1,0 +1,230 @@
+"""Arrays as other tools keep them, turned into the one order of axes that jaxrb uses inside.
+
+Inside, P is [type, state, action, next state] and R is [type, state, action]. A file seldom says
+what its axes mean, so every layout is tried, and shapes and row sums rule readings out. If two
+readings that differ are left, the user is asked or warned: none is ever picked in silence.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.model.distributions import Floats, could_be_distributions, finite_array, is_sparse
+from jaxrb.model.errors import InputError
+from jaxrb.model.limits import require_model_size
+
+
+class Layout(NamedTuple):
+    """`axes` says where a stacked P keeps its state, action and next state."""
+
+    axes: tuple[int, int, int]
+    rewards_by_action_first: bool
+    shapes: str
+
+
+LAYOUTS = {
+    "state-first": Layout((0, 1, 2), False, "P[S, A, S] and R[S, A]"),
+    "action-first": Layout((1, 0, 2), True, "P[A, S, S] and R[A, S]"),
+    "toolbox": Layout((1, 0, 2), False, "P[A, S, S] and R[S, A]"),
+    "matlab": Layout((0, 2, 1), False, "P[S, S, A] and R[S, A]"),
+}
+
+
+class OneAnAction(list[Any]):
+    """A list with a matrix or a vector for each action, such as a MATLAB cell array."""
+
+
+class Arrays(NamedTuple):
+    """One reading. `R` is [K, S, A], or [K, S, A, S] if it is by transition. `costs` is [B, K, S, A]."""
+
+    P: Floats
+    R: Floats
+    costs: Floats | None
+    notes: list[str]
+
+
+def read_arrays(given: dict[str, Any], layout: object, budgets: int | None) -> Arrays:
+    """The one reading of P (or P0 and P1), R (or R0 and R1) and costs. Probabilities are not yet checked.
+
+    `budgets` is the length of alpha if that is a list, since the costs then have a budget axis.
+    """
+    if layout is not None and (not isinstance(layout, str) or layout.strip().lower() not in LAYOUTS):
+        raise InputError(f"layout must be one of {', '.join(LAYOUTS)}, not {layout!r:.60}")
+    named = None if layout is None else layout.strip().lower()
+    source = _Source(given, budgets)
+    fitting = source.layouts()
+    if named == "matlab" and source.action_comes_first:
+        named = "toolbox"  # MATLAB's cell arrays P{a}[S, S] are the toolbox's order of axes
+    if named in fitting:
+        return _as_named(source, named)
+
+    readings, failure = {}, None
+    for name in [name for name in fitting if could_be_distributions(source.moves(name))] or fitting[:1]:
+        try:
+            readings[name] = source.read(name)
+        except InputError as error:
+            failure = failure or error
+    if not readings:
+        raise failure or InputError("no layout fits")
+    first, *others = readings.values()
+    if not all(_same(first, other) for other in others):
+        choices = ", ".join(f"--layout {name} for {LAYOUTS[name].shapes}" for name in readings)
+        raise InputError(f"the layout of these arrays is ambiguous: give {choices} (layout=)")
+    if named is not None and "P" in given:
+        first.notes.append(f"P does not fit the layout {named}, and was read as {next(iter(readings))}.")
+    return first
+
+
+def _as_named(source: "_Source", name: str) -> Arrays:
+    reading = source.read(name)
+    # People call pymdptoolbox's P "action-first" without noticing that its R is the other way round.
+    if name == "action-first" and not np.array_equal(reading.R, source.read("toolbox").R):
+        reading.notes.append(
+            "R was read as [action, state]. There is another reading: if it is [state, action], "
+            "as in pymdptoolbox, give --layout toolbox."
+        )
+    return reading
+
+
+def _same(first: Arrays, second: Arrays) -> bool:
+    return all(np.array_equal(one, other) for one, other in zip(first[:3], second[:3], strict=True))  # type: ignore[arg-type]
+
+
+class _Source:
+    """The user's arrays, and what each layout makes of them."""
+
+    def __init__(self, given: dict[str, Any], budgets: int | None) -> None:
+        for key in ("P", "R"):
+            apart = [f"{key}{action}" for action in (0, 1)]
+            if key in given and given.keys() & apart:
+                raise InputError(f"give either {key}, or {key}0 and {key}1, not both")
+            if missing := [] if key in given else [name for name in apart if name not in given]:
+                raise InputError(f"{missing[0]} is missing: an instance needs P0, P1, R0 and R1, or P and R")
+        self._budgets = budgets
+        self._listed = {key for key in ("P", "R") if _is_one_an_action(given.get(key))}
+        self._arrays = {key: finite_array(key, value) for key, value in given.items()}
+        self.action_comes_first = "P" not in given or "P" in self._listed
+        self._stacked = self._arrays["P"] if "P" in given else self._stack_moves()
+        self._typed = self._stacked.ndim == 4
+
+    def layouts(self) -> list[str]:
+        """The layouts that fit the shape of P."""
+        if "P" not in self._arrays:
+            return list(LAYOUTS) if self._arrays.keys() & {"R", "costs"} else ["state-first"]
+        shape = self._stacked.shape
+        names = ["action-first", "toolbox"] if self.action_comes_first else list(LAYOUTS)
+        if len(shape) in (3, 4) and all(shape):
+            names = [name for name in names if self.moves(name).shape[1] == self.moves(name).shape[3]]
+            if names:
+                return [name for name in names if self.moves(name).shape[2] > 1] or names
+        raise InputError(
+            f"P has shape {shape}, but must be [S, A, S], [A, S, S] or [S, S, A], "
+            "with a leading type axis if there are types"
+        )
+
+    def moves(self, name: str) -> Floats:
+        """P as [K, S, A, S]."""
+        return _reordered(self._stacked, "action-first" if self.action_comes_first else name)
+
+    def read(self, name: str) -> Arrays:
+        P, notes = self.moves(name), list[str]()
+        require_model_size(*P.shape[:3])
+        if P.shape[2] < 2:
+            raise InputError(
+                f"P has shape {self._stacked.shape}, which leaves one action, and a bandit needs two"
+            )
+        return Arrays(P, self._rewards(name, P.shape, notes), self._costs(name, P.shape), notes)
+
+    def _stack_moves(self) -> Floats:
+        rest, pull = self._arrays["P0"], self._arrays["P1"]
+        if rest.ndim not in (2, 3) or rest.shape[-1] != rest.shape[-2] or not rest.size:
+            raise InputError(
+                f"P0 must be a square matrix with a row for each state, but has shape {rest.shape}"
+            )
+        require_model_size(len(rest) if rest.ndim == 3 else 1, rest.shape[-1], 2)
+        if pull.shape != rest.shape:
+            raise InputError(f"P1 has shape {pull.shape}, but P0 has shape {rest.shape}")
+        return np.stack([rest, pull], -3)
+
+    def _rewards(self, name: str, shape: tuple[int, ...], notes: list[str]) -> Floats:
+        types, size, actions, _ = shape
+        if "R" not in self._arrays:
+            if actions != 2:
+                raise InputError(f"R0 and R1 are for two actions, and P has {actions}: give R")
+            columns = np.broadcast_arrays(*(self._reward_of_action(key, shape) for key in ("R0", "R1")))
+            stacked = np.stack(columns, 2)
+            return stacked[..., 0] if stacked.shape[-1] == 1 else stacked
+        R = self._arrays["R"]
+        name = "action-first" if "R" in self._listed else name
+        if R.ndim == self._stacked.ndim:
+            order = "action-first" if self.action_comes_first and name == "toolbox" else name
+            if _reordered(R, order).shape == shape:
+                return _reordered(R, order)
+        by_action = self._by_state_and_action(R, name, shape)
+        if self._typed and R.shape == (types, size):
+            if by_action is not None:
+                notes.append(
+                    "R was read as [type, state]. There is another reading: if it is [state, action] "
+                    "for every type, give it a type axis."
+                )
+            return np.broadcast_to(R[..., None], shape[:3])
+        if by_action is not None:
+            return by_action
+        if R.ndim <= 2 and R.size == size == max(R.shape, default=1):
+            return np.broadcast_to(R.reshape(size, 1), shape[:3])
+        raise InputError(
+            f"R has shape {R.shape}, but with {size} states and {actions} actions it must be by state and "
+            f"action, by state alone, or shaped like P{', for each type' if self._typed else ''}"
+        )
+
+    def _reward_of_action(self, key: str, shape: tuple[int, ...]) -> Floats:
+        """R0 or R1 as [K, S, 1], or as [K, S, S] if it is by transition."""
+        types, size, R = shape[0], shape[1], self._arrays[key]
+        lead = (types,) * self._typed
+        if R.shape in ((size,), (*lead, size)):
+            return np.broadcast_to(R[..., None], (types, size, 1))
+        if R.shape == (*lead, size, size):
+            return R.reshape(types, size, size)
+        raise InputError(f"{key} has shape {R.shape}, but the {size} states of P need {(*lead, size)}")
+
+    def _by_state_and_action(self, table: Floats, name: str, shape: tuple[int, ...]) -> Floats | None:
+        """`table` as [K, S, A]. The layout says which way round it is, where its shape does not."""
+        if table.ndim < 2 or table.shape[:-2] not in ((), shape[:1] * self._typed):
+            return None
+        ways = [table, table.swapaxes(-1, -2)]
+        for way in ways[::-1] if LAYOUTS[name].rewards_by_action_first else ways:
+            if way.shape[-2:] == shape[1:3]:
+                return np.broadcast_to(way, shape[:3])
+        return None
+
+    def _costs(self, name: str, shape: tuple[int, ...]) -> Floats | None:
+        if "costs" not in self._arrays:
+            return None
+        given, actions = self._arrays["costs"], shape[2]
+
+        def one_budget(table: Floats) -> Floats | None:
+            if table.shape in ((actions,), (1, actions), (actions, 1)):
+                return np.broadcast_to(table.ravel(), shape[:3])
+            return self._by_state_and_action(table, name, shape)
+
+        with_axis = [one_budget(table) for table in given] if given.ndim > 0 and len(given) <= 64 else [None]
+        for tables in ([with_axis] if self._budgets else []) + [[one_budget(given)]]:
+            if len(tables) == (self._budgets or 1) and all(table is not None for table in tables):
+                return np.stack(tables)  # type: ignore[arg-type]
+        alpha = f"alpha lists {self._budgets} budgets" if self._budgets else "alpha is one number"
+        raise InputError(
+            f"costs has shape {given.shape}, and {alpha}: with {actions} actions, costs must be "
+            f"[{actions}] or shaped like R, with a leading axis as long as alpha if that is a list"
+        )
+
+
+def _is_one_an_action(value: object) -> bool:
+    """A list of sparse matrices can only run over the actions, as it does in pymdptoolbox."""
+    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return isinstance(value, OneAnAction) or (is_list and any(map(is_sparse, value)))  # type: ignore[call-overload]
+
+
+def _reordered(stacked: Floats, name: str) -> Floats:
+    """A view [K, S, A, S] of an array that is stacked like the layout's P."""
+    with_types = stacked if stacked.ndim == 4 else stacked[None]
+    return with_types.transpose(0, *(axis + 1 for axis in LAYOUTS[name].axes))

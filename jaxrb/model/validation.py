@@ -1,0 +1,143 @@
+"""The checks that make a user's numbers and labels into a model. Each error names its place."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.model.distributions import Floats, Ints, finite_array, normalised
+from jaxrb.model.errors import InputError, positive_number
+from jaxrb.model.limits import MAX_COUNT_ARMS, MAX_REWARD, require_model_size
+
+TWO_ACTIONS = ("rest", "pull")
+
+
+class Labels(NamedTuple):
+    types: tuple[str, ...]
+    states: tuple[str, ...]
+    actions: tuple[str, ...]
+
+    def place(self, kind: int, state: int, action: int) -> str:
+        """Where an entry is, in the user's own words."""
+        of_type = f"type {self.types[kind]!r}, " if len(self.types) > 1 else ""
+        return f"{of_type}state {self.states[state]!r}, action {self.actions[action]!r}"
+
+
+def checked_labels(name: str, given: Iterable[str | int] | None, size: int) -> tuple[str, ...]:
+    """`size` different labels, which are the numbers from 0 if none are given."""
+    if given is None:
+        return TWO_ACTIONS if (name, size) == ("actions", 2) else tuple(map(str, range(size)))
+    if isinstance(given, str | dict) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a list of labels, not {given!r:.60}")
+    listed = list(given)
+    for label in listed:
+        if not isinstance(label, str | int | np.integer) or not str(label).strip():
+            raise InputError(f"{name} holds {label!r:.60}, but a label is a text or a whole number")
+    labels = tuple(str(label).strip() for label in listed)
+    if len(labels) != size:
+        raise InputError(f"{name} has {len(labels):,} labels for {size:,} {name}")
+    label, times = Counter(labels).most_common(1)[0]
+    if times > 1:
+        raise InputError(f"{name} has the label {label!r} {times} times")
+    return labels
+
+
+def checked_moves(P: Floats, labels: Labels, given_apart: bool) -> tuple[Floats, list[str]]:
+    """P [K, S, A, S] with rows that sum to 1, and a warning for each action whose rows were repaired."""
+    types, size, actions, _ = P.shape
+    checked, notes = np.empty(P.shape), []
+    for action in range(actions):
+
+        def place(row: int, action: int = action) -> str:
+            if given_apart and types == 1:
+                return f"P{action} row {row}"
+            return f"P's row for {labels.place(row // size, row % size, action)}"
+
+        rows, repairs = normalised(np.ascontiguousarray(P[:, :, action]).reshape(-1, size), place)
+        checked[:, :, action] = rows.reshape(types, size, size)
+        notes += repairs
+    return checked, notes
+
+
+def mean_rewards(R: Floats, P: Floats, labels: Labels) -> Floats:
+    """R as [K, S, A]. Rewards by transition are averaged by their probabilities."""
+    if np.abs(R).max() > MAX_REWARD:
+        place = labels.place(*np.argwhere(np.abs(R) > MAX_REWARD)[0, :3])
+        raise InputError(f"the reward of {place} is beyond ±{MAX_REWARD:g}: rescale the rewards")
+    if R.ndim == 3:
+        return R.copy()
+    # Averaging the offsets from one entry keeps a reward that does not vary exactly as written.
+    base = np.take_along_axis(R, P.argmax(-1)[..., None], -1)
+    return base[..., 0] + (P * (R - base)).sum(-1)
+
+
+def budgets_listed(alpha: object) -> int | None:
+    """How many budgets `alpha` lists, or None if it is a single value."""
+    is_list = isinstance(alpha, list | tuple) or np.ndim(alpha) == 1  # type: ignore[arg-type]
+    return len(alpha) if is_list else None  # type: ignore[arg-type]
+
+
+def checked_alpha(alpha: Any, has_costs: bool) -> float | tuple[float, ...]:
+    """Without costs α is a share of the arms. With them it is any positive amount an arm."""
+    below, listed = np.inf if has_costs else 1, budgets_listed(alpha)
+    if listed is None:
+        return positive_number("alpha", alpha, below)
+    require_model_size(1, 1, 2, listed)
+    if listed == 0 or (listed > 1 and not has_costs):
+        raise InputError(f"alpha lists {listed} budgets: give one, or costs with a leading axis for each")
+    return tuple(positive_number(f"alpha[{budget}]", share, below) for budget, share in enumerate(alpha))
+
+
+def checked_costs(costs: Floats | None, labels: Labels) -> Floats:
+    """[B, K, S, A]. Without costs, a pull spends 1 of the one budget."""
+    shape = tuple(map(len, labels))
+    if costs is None:
+        if shape[2] > 2:
+            raise InputError(f"there are {shape[2]} actions, so costs must say what each one spends")
+        return np.broadcast_to([0.0, 1.0], (1, *shape))
+    for wrong, fault in (
+        (costs < 0, "a cost cannot be negative"),
+        (
+            costs[..., :1] > 0,
+            "the first action must be free, so that there is always one that fits the budget",
+        ),
+        (costs > MAX_REWARD, "rescale the costs"),
+    ):
+        if wrong.any():
+            budget, *entry = np.argwhere(wrong)[0]
+            of_budget = f" from budget {budget}" if len(costs) > 1 else ""
+            raise InputError(f"{labels.place(*entry)} costs {costs[(budget, *entry)]:g}{of_budget}: {fault}")
+    return costs
+
+
+def checked_counts(counts: object, labels: Labels) -> Ints:
+    types = labels.types
+    if counts is None:
+        return np.ones(len(types), np.int64)
+    numbers = np.atleast_1d(finite_array("counts", counts))
+    if numbers.shape != (len(types),):
+        raise InputError(
+            f"counts has shape {numbers.shape}, but needs a number for each of {len(types):,} types"
+        )
+    if (wrong := np.flatnonzero((numbers < 0) | (numbers != numbers.round()))).size:
+        raise InputError(
+            f"the count of type {types[wrong[0]]!r} is {numbers[wrong[0]]:g}, not a whole number of arms"
+        )
+    if not 1 <= numbers.sum() <= MAX_COUNT_ARMS:
+        raise InputError(f"counts must add up to between 1 and {MAX_COUNT_ARMS:,}, not {numbers.sum():,.0f}")
+    return numbers.astype(np.int64)
+
+
+def checked_start(start: object, labels: Labels) -> tuple[Floats, list[str]]:
+    """[K, S]: the share of each type's arms that begin in each state."""
+    types, size = len(labels.types), len(labels.states)
+    shares = np.full(size, 1 / size) if start is None else finite_array("start", start)
+    if shares.shape not in ((size,), (types, size)):
+        by_type = f", or {(types, size)} for a row a type" if types > 1 else ""
+        raise InputError(f"start has shape {shares.shape}, but the {size} states need {(size,)}{by_type}")
+    rows, notes = normalised(
+        shares.reshape(-1, size),
+        lambda row: "start" if shares.size == size else f"start of type {labels.types[row]!r}",
+    )
+    return np.broadcast_to(rows, (types, size)).copy(), notes

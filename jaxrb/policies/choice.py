@@ -1,0 +1,87 @@
+"""From what the user names or passes, to a policy that is built for a problem.
+
+This is done once, at the door.
+"""
+
+import difflib
+from typing import Any, NamedTuple
+
+from jaxrb.model.bandit import Bandit, departure, require_bandit
+from jaxrb.model.errors import InputError, NotApplicable
+from jaxrb.model.text import narrow
+from jaxrb.policies.custom import ArmPolicy, CountPolicy, custom_definition
+from jaxrb.policies.definition import Definition
+from jaxrb.policies.registry import POLICIES, Entry, find_entry
+from jaxrb.policies.rules import Policy
+from jaxrb.theory.problem import Problem
+
+PolicyLike = str | CountPolicy | ArmPolicy
+
+
+class Choice(NamedTuple):
+    """A policy that is known, but not yet built.
+
+    `source` is its entry in the registry, or the user's object.
+    """
+
+    name: str
+    definition: Definition
+    source: Entry | CountPolicy | ArmPolicy
+    arguments: tuple[Any, ...] = ()
+
+    @property
+    def is_built_in(self) -> bool:
+        return isinstance(self.source, Entry)
+
+    @property
+    def can_run(self) -> bool:
+        return self.definition.build is not None
+
+    def require_applies(self, bandit: Bandit) -> None:
+        if reason := self.definition.obstacle(bandit, *self.arguments):
+            raise NotApplicable(
+                f"{self.name} does not apply: {reason}. These do: {', '.join(applicable(bandit))}"
+            )
+
+    def build(self, problem: Problem) -> Policy:
+        self.require_applies(problem.bandit)
+        if self.definition.build is None:
+            raise NotApplicable(
+                f"the policy {self.name} cannot be run: only its gap can be solved for, by method exact"
+            )
+        return self.definition.build(problem, *self.arguments)._replace(name=self.name)
+
+
+def choose(policy: PolicyLike | None, bandit: Bandit) -> Choice:
+    """None stands for two-set in the paper's case, and for lp-index in every other."""
+    require_bandit(bandit)
+    if policy is None:
+        policy = "lp-index" if departure(bandit) else "two-set"
+    if not isinstance(policy, str):
+        definition = custom_definition(policy)
+        return Choice(definition.name, definition, policy)
+
+    head, colon, text = policy.replace("：", ":", 1).partition(":")
+    name = narrow(head).strip().lower()
+    entry = find_entry(name)
+    if entry is None:
+        close = difflib.get_close_matches(name, [entry.name for entry in POLICIES], n=1)
+        guess = f" (did you mean {close[0]}?)" if close else ""
+        raise InputError(
+            f"unknown policy {policy!r}{guess}: choose from {', '.join(one.usage for one in POLICIES)}"
+        )
+    definition = entry.definition
+    if not colon and not definition.needs_argument:
+        return Choice(name, definition, entry)
+    if definition.parse is None:
+        raise InputError(f"the policy {name} takes no argument, but was given {text!r}")
+    argument = definition.parse(text.strip(), bandit)
+    return Choice(f"{name}:{argument.spelling}", definition, entry, (argument.value,))
+
+
+def applicable(bandit: Bandit) -> list[str]:
+    """The names of the built-in policies that can be run on this model as they are."""
+    definitions = (entry.definition for entry in POLICIES)
+    return [
+        one.name for one in definitions if one.build and not one.needs_argument and not one.obstacle(bandit)
+    ]

@@ -1,0 +1,76 @@
+"""The ID policy: each arm draws the action it wishes for from π, and the highest IDs give way to the budget.
+
+An arm is stored as its cell with its wish in the lowest bits, so that one draw gives both at once.
+"""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array, lax
+from scipy.sparse import csr_array
+
+from jaxrb.model.bandit import kernel
+from jaxrb.policies.definition import Definition, Look
+from jaxrb.policies.rules import BlockRule, Policy
+from jaxrb.sampling.categorical import Categorical, categorical, word_each
+from jaxrb.sampling.words import Key
+from jaxrb.theory.problem import Problem
+
+
+class Params(NamedTuple):
+    """`wish` draws an action from a cell.
+
+    `onward` draws the next state and wish from a cell and the action taken.
+    """
+
+    wish: Categorical
+    onward: Categorical
+
+
+def build(problem: Problem) -> Policy:
+    rule = _rule(_wish_bits(problem), problem.size if len(problem.counts) > 1 else None)
+    return Policy(rule, follower_params(problem), square_root_gap=True)
+
+
+def follower_params(problem: Problem) -> Params:
+    """The tables of an arm that follows π."""
+    wishes, bits, size = problem.lp.dynamics.policy.T, _wish_bits(problem), problem.size
+    # The bits may have room for more actions than there are. Those rows are never read.
+    actions = np.minimum(np.arange(1 << bits), problem.actions - 1)
+    moves = csr_array(kernel(problem.bandit)[actions].swapaxes(0, 1).reshape(-1, size)).tocoo()
+    next_cell = (moves.row >> bits) // size * size + moves.col
+    move, wish = np.nonzero((wishes > 0)[next_cell])
+    chances = moves.data[move] * wishes[next_cell[move], wish]
+    onward = csr_array(
+        (chances, (moves.row[move], moves.col[move] << bits | wish)), (moves.shape[0], size << bits)
+    )
+    return Params(categorical(wishes), categorical(onward))
+
+
+def _wish_bits(problem: Problem) -> int:
+    return (problem.actions - 1).bit_length()
+
+
+def _init(bits: int, params: Params, cells: Array, key: Key, block: Array) -> Array:
+    return cells << bits | params.wish.draw(cells, word_each(key, block, len(cells)))
+
+
+def _view(bits: int, arms: Array) -> tuple[Array, Array]:
+    return arms >> bits, arms & (1 << bits) - 1
+
+
+def _move(
+    bits: int, size: int | None, params: Params, arms: Array, actions: Array, key: Key, block: Array
+) -> Array:
+    moved = params.onward.draw(arms & -(1 << bits) | actions, word_each(key, block, len(arms)))
+    return moved if size is None else moved + arms - lax.rem(arms, np.int32(size << bits))
+
+
+@cache
+def _rule(bits: int, size: int | None) -> BlockRule:
+    """`size` is the number of states if there are several types, since an arm must then keep its own."""
+    return BlockRule(partial(_init, bits), partial(_view, bits), partial(_move, bits, size))
+
+
+DEFINITION = Definition("id", build, Look("#E69F00", "D", ":"), has_memory=True)

@@ -1,0 +1,54 @@
+"""The random policy: spend the budget on arms that are drawn afresh at each step, blind to their states."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrb.model.bandit import has_costs
+from jaxrb.policies.budget import Amounts, Budget, budget_of
+from jaxrb.policies.definition import Definition, Look
+from jaxrb.policies.rules import ArmRule, CountRule, Policy, single_group
+from jaxrb.policies.selection import LABEL_BITS, cutoff
+from jaxrb.sampling.chance import Coins, any_actions, arm_words, build_coins
+from jaxrb.sampling.sizes import arms_are_few
+from jaxrb.sampling.words import Key, Staged
+from jaxrb.theory.problem import Problem
+
+
+class Params(NamedTuple):
+    budget: Staged
+    coins: Coins
+
+
+def build(problem: Problem) -> Policy:
+    if has_costs(problem.bandit) or arms_are_few(problem.arms, problem.transitions):
+        return Policy(_ON_ARMS, budget_of(problem))
+    return Policy(_ON_COUNTS, Params(np.int32(problem.budget), build_coins(np.zeros(0), problem.arms)))
+
+
+def _sample_counts(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
+    return groups, params.coins.sample(groups[0], params.budget, key)[None]
+
+
+def _sample_arms(budget: Budget, memory: None, cells: Array, key: Key) -> tuple[None, Array]:
+    """Arms are served in the order of a random label. With costs, each wishes for a random action."""
+    arms, labels = (
+        jnp.int32(len(cells)),
+        (arm_words(key, 0, len(cells)) >> (32 - LABEL_BITS)).astype(jnp.int32),
+    )
+    if isinstance(budget, Amounts):
+        line = jnp.argsort(labels)
+        actions = budget.ration(
+            budget.room(), cells[line], any_actions(key, len(cells), budget.spend.shape[1])
+        )
+        return None, jnp.zeros_like(cells).at[line].set(actions)
+    limit = cutoff(lambda label: (labels < label).sum(dtype=jnp.int32), arms, budget.most, 1 << LABEL_BITS, 0)
+    return None, budget.ration(budget.room(arms), cells, (labels < limit).astype(jnp.int32))
+
+
+_ON_COUNTS = CountRule(single_group, _sample_counts)
+_ON_ARMS = ArmRule(lambda cells: None, _sample_arms)
+
+DEFINITION = Definition("random", build, Look("#999933", "x", ":"))

@@ -1,0 +1,37 @@
+"""The round-robin policy: arms take turns, blind to their states. Its memory is whose turn is next."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrb.policies.budget import Amounts, Budget, budget_of
+from jaxrb.policies.definition import Definition, Look
+from jaxrb.policies.rules import ArmRule, Policy
+from jaxrb.sampling.chance import any_actions
+from jaxrb.sampling.counting import running_total
+from jaxrb.sampling.words import Key
+from jaxrb.theory.problem import Problem
+
+
+def build(problem: Problem) -> Policy:
+    return Policy(_RULE, budget_of(problem))
+
+
+def _act(budget: Budget, first: Array, cells: Array, key: Key) -> tuple[Array, Array]:
+    arms = len(cells)
+    place = jnp.arange(arms, dtype=jnp.int32) - first
+    place += arms * (place < 0)
+    if not isinstance(budget, Amounts):
+        return (first + budget.most) % arms, (place < budget.most).astype(jnp.int32)
+    # With costs, each arm wishes for a random action, and the first that does not fit begins the next
+    # step. One that even the whole budget cannot pay for gives up its turn.
+    wishes, room = any_actions(key, arms, budget.spend.shape[1]), budget.room()
+    wishes *= (budget.of(cells, wishes) <= room).all(1)
+    served = (
+        (running_total(jnp.roll(budget.of(cells, wishes), -first, 0)) <= room).all(1).sum(dtype=jnp.int32)
+    )
+    return (first + served) % arms, wishes * (place < served)
+
+
+_RULE = ArmRule(lambda cells: jnp.int32(0), _act, first_in_line=lambda first: first)
+
+DEFINITION = Definition("round-robin", build, Look("#44AA99", "h", "--"), has_memory=True)

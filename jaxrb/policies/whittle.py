@@ -1,0 +1,52 @@
+"""The Whittle index policy. whittle:0.95 takes the index at that discount, and plain whittle its
+limit at 1."""
+
+import numpy as np
+
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.errors import InputError, NotApplicable
+from jaxrb.model.numbers import read_number
+from jaxrb.policies.definition import Argument, Definition, Look
+from jaxrb.policies.rules import Policy
+from jaxrb.policies.walk import walk_policy
+from jaxrb.theory.problem import Problem
+from jaxrb.theory.upgrades import levels, pulls, ranked, tie_tolerance
+from jaxrb.theory.whittle import TooSlow, whittle_index, why_undefined
+
+# Ties go by the index at this discount: near 1, but far enough to outweigh the rounding of the inputs.
+_NEAR_ONE = 0.9999
+
+
+def parse(text: str, bandit: Bandit) -> Argument:
+    discount = read_number(text, ".", "the discount of whittle")
+    if not 0 < discount <= 1:
+        raise InputError(f"the discount of whittle must be above 0 and at most 1, not {text}")
+    return Argument(discount, repr(discount))
+
+
+def obstacle(bandit: Bandit, discount: float = 1.0, *, patient: bool = False) -> str | None:
+    if reason := why_undefined(bandit):
+        return reason
+    try:
+        missing = np.flatnonzero(np.isnan(whittle_index(bandit, discount, patient=patient)).any(1))
+    except TooSlow:
+        return None  # only building the policy waits for the answer
+    if not missing.size:
+        return None
+    arm = "the arm" if len(bandit.types) == 1 else f"the type {bandit.types[missing[0]]!r}"
+    return f"{arm} is not indexable, so it has no Whittle index"
+
+
+def build(problem: Problem, discount: float = 1.0) -> Policy:
+    bandit, tolerance = problem.bandit, tie_tolerance(problem)
+    if reason := obstacle(bandit, discount, patient=True):
+        raise NotApplicable(f"whittle does not apply: {reason}")
+    index = whittle_index(bandit, discount).ravel()
+    cells = np.flatnonzero(index > tolerance) if bandit.at_most else np.arange(len(index))
+    ranks = [levels(index[cells], tolerance)]
+    if discount == 1 and len(np.unique(ranks[0])) < len(cells):
+        ranks.append(levels(np.nan_to_num(whittle_index(bandit, _NEAR_ONE).ravel()[cells]), tolerance))
+    return walk_policy(problem, ranked(problem, pulls(cells), *ranks))
+
+
+DEFINITION = Definition("whittle", build, Look("#009E73", "^", "-."), obstacle, parse)

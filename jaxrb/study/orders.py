@@ -1,0 +1,88 @@
+"""What the names in a sweep's folder stood for when their rows were measured.
+
+A name can outlive its meaning: an index policy's order may be corrected, and a user's own policy may
+have a name that a later release builds in. The record keeps, under "orders", a digest for each row
+of each built-in policy. Rows from jaxrb 0.1 have none, so their order is worked out again.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from jaxrb.model.bandit import Bandit, spending
+from jaxrb.model.distributions import Ints
+from jaxrb.model.errors import InputError, NotApplicable
+from jaxrb.policies.choice import Choice, choose
+from jaxrb.theory.numbering import Arms
+from jaxrb.theory.problem import Problem, pose
+from jaxrb.theory.upgrades import Upgrades, levels, pulls, tie_tolerance
+from jaxrb.theory.whittle import endless_horizon_index, is_plain, whittle_index
+
+_FIRST_NAMES = ("two-set", "lp-index", "whittle", "id", "ftva", "set-expansion", "random-tiebreak", "optimal")
+
+
+def enrol(manifest: dict[str, Any], named: dict[str, Choice]) -> None:
+    """Add these policies to the record. Built-in rows and a user's own must never share a name."""
+    orders = manifest.setdefault("orders", {})
+    for name, choice in named.items():
+        was_built_in = (
+            name in orders or name in _FIRST_NAMES or (name.startswith("priority:") and choice.is_built_in)
+        )
+        if (name in manifest["policies"] or name in _FIRST_NAMES) and was_built_in != choice.is_built_in:
+            raise InputError(
+                f"two policies are called {name!r}, a built-in one and your own: keep them apart"
+            )
+        if name not in manifest["policies"]:
+            manifest["policies"].append(name)
+        if choice.is_built_in:
+            orders.setdefault(name, {})
+
+
+def record(manifest: dict[str, Any], choice: Choice, problem: Problem) -> None:
+    if choice.is_built_in and choice.can_run and (upgrades := choice.build(problem).upgrades):
+        manifest["orders"][choice.name][str(problem.arms)] = _digest(upgrades)
+
+
+def changed_orders(manifest: dict[str, Any], bandit: Bandit, budget: Any) -> list[str]:
+    """A warning for each policy whose stored rows were, or may have been, measured with another order."""
+    changed: dict[tuple[str, bool], list[int]] = {}
+    for name, arms in sorted((row["policy"], row["arms"]) for row in manifest["rows"]):
+        stored = manifest["orders"].get(name, {}).get(str(arms))
+        if stored is None and name not in ("lp-index", "whittle"):
+            continue
+        problem = pose(bandit, arms, budget)
+        try:
+            now = _digest(choose(name, bandit).build(problem).upgrades)
+        except NotApplicable:
+            now = ""
+        if (stored or _digest(pulls(_first_order(name, problem)))) != now:
+            changed.setdefault((name, True), []).append(arms)
+        elif (
+            stored is None and name == "lp-index" and problem.lp.dynamics.neutral is None and problem.size > 2
+        ):
+            changed.setdefault((name, False), []).append(arms)  # a degenerate LP has many indices
+    return [
+        f"The stored rows of {name} at N = {', '.join(map(str, sizes))} "
+        f"{'were' if is_sure else 'may have been'} "
+        "measured with another order of states than it has now. They are kept. To measure them again, "
+        "choose a new folder."
+        for (name, is_sure), sizes in changed.items()
+    ]
+
+
+def _first_order(name: str, problem: Problem) -> Ints:
+    """The order in jaxrb 0.1: ties went by state number, and whittle's discount was 1 − 1e-25."""
+    bandit, lp = problem.bandit, problem.lp
+    if name == "lp-index":
+        index = lp.cost[0] - lp.cost[1]
+    elif is_plain(bandit):
+        index = whittle_index(bandit)[0]
+    else:
+        as_numbered = Arms(bandit.P, (bandit.R - bandit.R.min()) / lp.reward_range, spending(bandit).T[None])
+        index = endless_horizon_index(as_numbered)[0] * lp.reward_range
+    return np.argsort(levels(index, tie_tolerance(problem)), kind="stable")
+
+
+def _digest(upgrades: Upgrades | None) -> str:
+    return hashlib.sha256(np.array(upgrades, "<i8").tobytes()).hexdigest()[:16]
