@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrb
@@ -34,6 +35,13 @@ def instance(name: str) -> jaxrb.Bandit:
     """One of experiments/instances, such as dense-8, or else a catalogue instance."""
     path = ROOT / f"experiments/instances/{name}.json"
     return jaxrb.load(path if path.exists() else name)
+
+
+def unlike_arms(arms: int, size: int) -> jaxrb.Bandit:
+    """Arms that are each their own type, with uniform random rows and rewards, and α = 0.3."""
+    rng = np.random.default_rng(0)
+    P, R = rng.dirichlet(np.ones(size), (arms, size, 2)), rng.random((arms, size, 2))
+    return jaxrb.Bandit(P=P, R=R, alpha=0.3, layout="state-first", name=f"{arms} unlike arms")
 
 
 def save_table(path: Path, rows: Iterable[dict[str, Any]]) -> None:

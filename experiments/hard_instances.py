@@ -1,10 +1,15 @@
-"""Run `check` and a short `gap` on a thousand awkward instances. None may crash or give NaN."""
+"""Run `check` and a short `gap` on awkward instances, of the paper's case and beyond it.
+
+None may crash or give NaN.
+"""
 
 import json
 import math
 import time
 from collections import Counter
+from collections.abc import Callable
 
+import jax
 import numpy as np
 
 import jaxrb
@@ -21,6 +26,7 @@ POLICIES = (
     "random-tiebreak",
     "whittle",
 )
+GENERAL_POLICIES = ("lp-index", "id", "whittle", "lp-index", "myopic", "random", "round-robin")
 
 
 def hard_instance(
@@ -90,31 +96,43 @@ def hard_model(
 
 
 def exercise(bandit: jaxrb.Bandit, policy: str, arms: int, method: str = "average") -> jaxrb.Gap:
-    """Raise if anything crashes or is not a number."""
+    """Raise if anything crashes, is not a number, or breaks a budget, which `gap` checks at every step."""
     report = jaxrb.check(bandit)
-    if policy == "whittle" and report.whittle_index is None:
+    if policy == "whittle" and (report.whittle_index is None or np.isnan(report.whittle_index).any()):
         policy = "lp-index"
     result = jaxrb.gap(bandit, policy, arms, method=method, seeds=32, steps=120, burn_in=120)
-    numbers = [*report.lp_index, *report.occupancy.ravel(), *vars(report).values(), *vars(result).values()]
+    numbers = [
+        *report.lp_index.ravel(),
+        *report.occupancy.ravel(),
+        *vars(report).values(),
+        *vars(result).values(),
+    ]
     if not all(math.isfinite(number) for number in numbers if isinstance(number, float)):
         raise ArithmeticError(f"{bandit.name} gave a number that is not finite")
     json.dumps([report.to_dict(), result.to_dict()], allow_nan=False)
     return result
 
 
-def main() -> None:
-    count = 20 if start(__doc__).quick else 1000
+def run(
+    title: str, count: int, make: Callable[[int], tuple[jaxrb.Bandit, int]], policies: tuple[str, ...]
+) -> None:
     outcomes: Counter[str] = Counter()
     began = time.monotonic()
     for seed in range(count):
-        bandit, arms = hard_instance(seed)
+        bandit, arms = make(seed)
         result = exercise(
-            bandit, POLICIES[seed % len(POLICIES)], arms, "auto" if seed % 10 == 0 else "average"
+            bandit, policies[seed % len(policies)], arms, "auto" if seed % 10 == 0 else "average"
         )
-        outcomes[
-            "unresolved" if not result.resolved else "no loss possible" if result.gap == 0 else "resolved"
-        ] += 1
-    print(f"{count} instances in {time.monotonic() - began:.0f} s, none failed: {dict(outcomes)}")
+        outcomes["unresolved" if not result.resolved else "no loss" if result.gap == 0 else "resolved"] += 1
+        if seed % 50 == 49:
+            jax.clear_caches()  # each shape has a compiled program, and a process can map only so many
+    print(f"{count} {title} in {time.monotonic() - began:.0f} s, none failed: {dict(outcomes)}", flush=True)
+
+
+def main() -> None:
+    quick = start(__doc__).quick
+    run("models with types, costs or an at-most budget", 10 if quick else 300, hard_model, GENERAL_POLICIES)
+    run("instances of the paper's case", 20 if quick else 1000, hard_instance, POLICIES)
 
 
 if __name__ == "__main__":

@@ -46,6 +46,27 @@ def renumbered(bandit, order):
     return jaxrb.Bandit(**content, alpha=bandit.alpha, at_most=bandit.at_most, layout="state-first")
 
 
+def random_model(seed, types, sparse=False, counts=True):
+    """Two or three states, with an exact budget, an at-most one, or costs.
+
+    Sparse rows make many multichain.
+    """
+    rng = np.random.default_rng(seed)
+    size, kind = rng.integers(2, 4), seed % 3
+    actions = rng.integers(2, 4) if kind == 2 else 2
+    P = rng.dirichlet(np.ones(size), (types, size, actions))
+    if sparse:
+        P = np.eye(size)[rng.integers(size, size=(rng.integers(1, 4), types, size, actions))].mean(0)
+    budget = {"alpha": rng.choice([0.4, 0.7]), "at_most": kind == 1}
+    if kind == 2:
+        costs = (
+            0.1 * rng.integers(5, size=(rng.integers(1, 4), types, size, actions)) * (np.arange(actions) > 0)
+        )
+        budget = {"costs": costs, "alpha": rng.choice([0.1, 0.2], len(costs))}
+    R, counts = rng.random((types, size, actions)), rng.integers(1, 9, types) if counts else None
+    return jaxrb.Bandit(P=P, R=R, layout="state-first", counts=counts, **budget)
+
+
 class Ran(NamedTuple):
     code: int
     out: str

@@ -77,3 +77,39 @@ EXPONENTS = {
     ("conveyor-8", "two-set"): 0.005884,
 }
 RARE_GAPS = {400: 1.20e-6, 1000: 9.2e-10, 2000: 1.5e-14, 4000: 1.27e-23, 10000: 3.3e-50}
+
+# By HiGHS on the whole LP: the bound and the budgets' prices.
+GENERAL_BOUNDS = {
+    "three-types": (0.633157957, [0.223548]),
+    "unlike-100": (0.649542377, [0.190808]),
+    "one-budget": (0.417134372, [0.640558]),
+    "two-budgets": (0.560948164, [1.114484, 0.060634]),
+    "unlike-costs": (0.485822056, [0.691685, 0.484054]),
+}
+RANDOM_REWARDS = {"three-types": 0.522736699, "unlike-100": 0.499336386}
+# Total ratios from plain simulations in NumPy and Numba. Those given with no error are good to about 1%.
+TYPES = {
+    ("three-types", "lp-index", 60): (0.0668, 0.0001),
+    ("three-types", "lp-index", 600): (0.1279, 0.0003),
+    ("three-types", "myopic", 60): (0.937, 0.005),
+    ("three-types", "myopic", 600): (8.944, 0.04),
+    ("unlike-100", "lp-index", 100): (0.1911, 0.0005),
+    ("unlike-100", "lp-index", 1000): (0.2797, 0.0009),
+    ("unlike-100", "myopic", 100): (1.801, 0.009),
+    ("unlike-100", "myopic", 1000): (15.96, 0.08),
+}
+# unlike-100 with α = 0.5, by whether the budget is at most.
+HALF_BUDGET = {
+    (True, "lp-index"): (0.0630, 0.0002),
+    (False, "lp-index"): (0.1184, 0.0002),
+    (True, "id"): (0.808, 0.008),
+}
+# With costs the rounding is a choice, so these are ceilings, within 10%.
+COSTS = {
+    ("one-budget", 100): {"lp-index": 0.2293, "myopic": 0.723, "id": 2.484},
+    ("one-budget", 1000): {"lp-index": 0.0965, "myopic": 7.028, "id": 8.07},
+    ("two-budgets", 100): {"lp-index": 0.642, "id": 5.35},
+    ("two-budgets", 1000): {"lp-index": 3.25, "id": 16.76},
+    ("two-budgets", 20_000): {"lp-index": 61.7},
+    ("unlike-costs", 100): {"lp-index": 1.676, "myopic": 6.66, "id": 5.456},
+}

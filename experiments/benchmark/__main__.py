@@ -11,12 +11,9 @@ ONE_CORE = {ALL_CORES[0]}
 # Before JAX and NumPy start their threads, which inherit it.
 os.sched_setaffinity(0, ONE_CORE)
 
-from rich import box  # noqa: E402
-from rich.console import Console  # noqa: E402
-from rich.table import Table  # noqa: E402
-
-from experiments.benchmark import baseline, timing  # noqa: E402
+from experiments.benchmark import baseline, models, timing  # noqa: E402
 from experiments.benchmark.probes import in_process, run_on  # noqa: E402
+from experiments.benchmark.tables import judged, show  # noqa: E402
 from experiments.common import instance  # noqa: E402
 
 INSTANCES = ["conveyor-8", "dense-8", "random-8-3"]
@@ -31,17 +28,6 @@ TARGETS = [
     ("ftva in id steps, N = 1000", "ftva 1000", "id 1000", "≤", 2.5),
 ]
 FLOOR = "floor: lp-index's random words alone"
-
-
-def show(title: str, headings: list[str], rows: list[list[str]]) -> None:
-    table = Table(*headings, box=box.MARKDOWN)
-    for row in rows:
-        table.add_row(*row)
-    Console(width=130).print(f"\n{title}", table)
-
-
-def judged(ratio: float, sense: str, target: float) -> str:
-    return f"{ratio:.2f}" + ("" if (ratio >= target if sense == "≥" else ratio <= target) else " MISSED")
 
 
 def steps(names: list[str], slice_seconds: float) -> None:
@@ -178,7 +164,7 @@ def growth(cases: list[tuple[str, str, int, int]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one instance and short timings")
-    parser.add_argument("--only", choices=["steps", "start-up", "users", "growth"])
+    parser.add_argument("--only", choices=["steps", "models", "start-up", "users", "growth"])
     flags = parser.parse_args()
     few = slice(1 if flags.quick else None)
     felt = [("dense-8", "lp-index", 400), ("dense-8", "two-set", 1000), ("conveyor-8", "two-set", 1000)]
@@ -188,6 +174,7 @@ def main() -> None:
     sizes += [(f"random-{size}-3", "id", arms, 64) for size in (8, 80) for arms in (1000, 100_000)]
     sections = {
         "steps": lambda: steps(INSTANCES[few], 0.03 if flags.quick else 0.15),
+        "models": lambda: models.measure(ONE_CORE, 0.03 if flags.quick else 0.2),
         "start-up": lambda: start_up([policy for policy in POLICIES if policy != "whittle"][few]),
         "users": lambda: what_users_feel([*felt, ("dense-8", "lp-index", 10_000)][few]),
         "growth": lambda: growth(sizes[few]),

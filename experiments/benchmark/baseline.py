@@ -70,6 +70,40 @@ def _id_path(first_word, states, budget, pull_limits, move_limits, rewards):
         earned[step] = total
 
 
+@numba.njit
+def _unlike_path(first_word, states, line, budget, limits, cost, steps):
+    """`line` lists (arm, state) pairs from the highest index down. Each arm moves by one 64-bit word."""
+    line_arm, line_state = line
+    arms, lost = len(states), 0.0
+    pulled = np.zeros(arms, np.uint8)
+    for step in range(steps):
+        pulled[:] = 0
+        unspent, entry = budget, 0
+        while unspent:
+            is_there = states[line_arm[entry]] == line_state[entry]
+            pulled[line_arm[entry]] |= is_there
+            unspent -= is_there
+            entry += 1
+        for arm in range(arms):
+            luck = np.uint32(_split_mix(first_word + step * arms + arm) >> np.uint64(32))
+            state, action, arrival = states[arm], pulled[arm], 0
+            lost += cost[arm, state, action]
+            for target in range(limits.shape[3]):
+                arrival += luck >= limits[arm, state, action, target]
+            states[arm] = arrival
+    return lost
+
+
+def unlike_path(bandit: jaxrb.Bandit) -> Callable[[int], float]:
+    """The same for lp-index on arms that are each their own type. It returns the summed loss."""
+    index, rng = jaxrb.check(bandit).lp_index, np.random.default_rng(0)
+    arm, state = np.unravel_index(np.argsort(-index, axis=None), index.shape)
+    line, states = (arm.astype(np.uint32), state.astype(np.uint8)), np.zeros(len(index), np.uint8)
+    limits = np.rint(np.minimum(bandit.P.cumsum(3)[..., :-1], 1) * (2**32 - 1)).astype(np.uint32)
+    cost, budget = np.maximum(np.stack([index, -index], 2), 0), round(bandit.alpha * len(index))
+    return lambda steps: _unlike_path(rng.integers(2**62), states, line, budget, limits, cost, steps)
+
+
 def path(bandit: jaxrb.Bandit, policy: str, arms: int, seed: int = 0) -> Callable[[int], np.ndarray]:
     """A function that runs one path on for so many steps, and returns each step's reward per arm."""
     report, size = jaxrb.check(bandit), len(bandit.states)

@@ -14,7 +14,7 @@ import jax
 
 import jaxrb
 from experiments.benchmark import timing
-from experiments.common import ROOT, instance
+from experiments.common import ROOT, instance, unlike_arms
 
 
 def in_process(cores: set[int], probe: str, *arguments: object) -> Any:
@@ -48,9 +48,19 @@ def speeds(names: list[str], slice_seconds: float) -> dict[str, float]:
 def footprint(name: str, policy: str, arms: int, seeds: int) -> dict[str, float]:
     runner = timing.ours(timing.spread_out(instance(name)), policy, arms, seeds, burn_in=10)
     step = timing.step_times({"": runner}, 0.3, rounds=2)[""]
+    return {"step": step, "set_up": runner.set_up_seconds, "megabytes": _peak_megabytes()}
+
+
+def unlike_footprint(arms: int) -> float:
+    """The peak memory of a whole `gap` on two-state arms that all differ."""
+    if not jaxrb.gap(unlike_arms(arms, 2), max_seconds=60).resolved:
+        raise SystemExit("the gap of many unlike arms is unresolved")
+    return _peak_megabytes()
+
+
+def _peak_megabytes() -> float:
     # Not getrusage, whose peak is inherited from the parent.
-    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-    return {"step": step, "set_up": runner.set_up_seconds, "megabytes": peak}
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def compilations(name: str, policies: list[str]) -> dict[str, int]:

@@ -50,8 +50,21 @@ def ours(
     return Runner(rollout.advance, rollout.seeds, set_up)
 
 
+def users_own_loop(bandit: jaxrb.Bandit, policy: str, arms: int, seeds: int) -> Runner:
+    """`jaxrb.simulator` under a user's own jit, vmap and scan, as in the manual. A run is whole scans."""
+    sim, length = jaxrb.simulator(bandit, policy, arms), 100
+
+    def path(key: jax.Array) -> jax.Array:
+        first, rest = jax.random.split(key)
+        return jax.lax.scan(sim.step, sim.init(first), jax.random.split(rest, length))[1].loss
+
+    compiled, keys = jax.jit(jax.vmap(path)), jax.random.split(jax.random.key(0), seeds)
+    compiled(keys).block_until_ready()
+    return Runner(lambda scans: [compiled(keys).block_until_ready() for _ in range(scans)], seeds * length)
+
+
 def numba(bandit: jaxrb.Bandit, policy: str, arms: int) -> Runner:
-    run = baseline.path(bandit, policy, arms)
+    run = baseline.path(bandit, policy, arms) if len(bandit.types) == 1 else baseline.unlike_path(bandit)
     run(200)
     return Runner(run, 1)
 

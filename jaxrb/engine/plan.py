@@ -122,7 +122,7 @@ def _plan_counts(problem: Problem, rule: CountRule, params: Any, counts: Ints, s
 
 def _plan_ranked(problem: Problem, order: Ints, counts: Ints, setting: Setting) -> Plan:
     states = in_blocks(np.repeat(np.arange(problem.cells, dtype=np.int32) % problem.size, counts))
-    chunk = _narrowed(32 if setting.on_cpu else 1024, 16 * states.size, setting)
+    chunk = _narrowed(128 if setting.on_cpu else 1024, 16 * states.size, setting)
     world = partial(build_ranked, problem, order)
     return Plan(
         chunk,

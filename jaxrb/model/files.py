@@ -19,8 +19,11 @@ from jaxrb.model.text import decode, read_bytes
 from jaxrb.model.transitions_file import COLUMNS, read_transitions
 from jaxrb.model.validation import budgets_listed, checked_alpha
 
-_NUMERIC = ("P0", "P1", "R0", "R1", "P", "R", "alpha", "start", "counts", "costs", "format_version")
-_KEYS = {key.lower(): key for key in (*_NUMERIC, "name", "states", "types", "actions", "layout", "at_most")}
+_NUMERIC = ("P0", "P1", "R0", "R1", "P", "R", "alpha", "start", "counts", "costs")
+_KEYS = {
+    key.lower(): key
+    for key in (*_NUMERIC, "name", "states", "types", "actions", "layout", "at_most", "format_version")
+}
 _SINCE_FORMAT_2 = ("counts", "costs", "at_most", "types", "actions")
 _COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", "arm")
 # Stands in for α where a budget is given outright, and α so plays no part.
@@ -166,14 +169,14 @@ def _keyed_fields(content: Fields) -> tuple[Fields, list[str]]:
             raise InputError(f"the key {key!r} appears twice, in different cases")
         elif value is not None:
             fields[key] = value
-    written = {key: texts for key in _NUMERIC if (texts := list(_texts(fields.get(key))))}
-    mark = decimal_mark(text for texts in written.values() for text in texts)
-    fields |= {key: _with_numbers(fields[key], mark, key) for key in written}
-    version = fields.pop("format_version", INSTANCE_FORMAT)
+    version = _with_numbers(fields.pop("format_version", INSTANCE_FORMAT), ".", "format_version")
     require_format(version, INSTANCE_FORMAT)
     for key in _SINCE_FORMAT_2:
         if version < 2 and fields.pop(key, None) is not None:
             notes.append(f"The key {key!r} is not part of format 1 and was ignored: set format_version to 2.")
+    written = {key: texts for key in _NUMERIC if (texts := list(_texts(fields.get(key))))}
+    mark = decimal_mark(text for texts in written.values() for text in texts)
+    fields |= {key: _with_numbers(fields[key], mark, key) for key in written}
     return fields, notes
 
 

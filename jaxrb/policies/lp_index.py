@@ -3,16 +3,28 @@
 import numpy as np
 
 from jaxrb.model.bandit import spending
+from jaxrb.model.distributions import Ints
 from jaxrb.policies.definition import Definition, Look
 from jaxrb.policies.rules import Policy
 from jaxrb.policies.walk import walk_policy
 from jaxrb.theory.dynamics import policy_of
 from jaxrb.theory.flows import TIE
 from jaxrb.theory.problem import Problem
-from jaxrb.theory.upgrades import efficiency, hull, levels, ranked, tie_tolerance, weighted_spending
+from jaxrb.theory.upgrades import (
+    Upgrades,
+    efficiency,
+    hull,
+    levels,
+    noiseless_loss,
+    ranked,
+    tie_tolerance,
+    weighted_spending,
+)
 
 # Shares of arms that differ by less than this are equal.
 _SAME_SHARE = 1e-6
+# Trying ties out is for short lists. In a long one, the tied cells hold too few arms to matter.
+_MOST_TRIED, _MOST_TRIALS, _TRIAL_STEPS = 200, 24, 60
 
 
 def build(problem: Problem) -> Policy:
@@ -26,9 +38,30 @@ def build(problem: Problem) -> Policy:
     # loss: an upgrade comes the earlier, the more of its cell's arms take it there.
     further = spend[:, upgrades.cell] >= spend[upgrades.target, upgrades.cell]
     taken = (policy_of(lp.safest, 1 / problem.actions)[:, upgrades.cell] * further).sum(0)
-    return walk_policy(
-        problem, ranked(problem, upgrades, levels(index, tie_tolerance(problem)), levels(taken, _SAME_SHARE))
-    )
+    level = levels(index, tie_tolerance(problem))
+    upgrades = ranked(problem, upgrades, level, levels(taken, _SAME_SHARE))
+    if np.count_nonzero(lp.price) > 1 and len(level) <= _MOST_TRIED:
+        upgrades = _with_best_ties(problem, upgrades, np.sort(level))
+    return walk_policy(problem, upgrades)
+
+
+def _with_best_ties(problem: Problem, upgrades: Upgrades, level: Ints) -> Upgrades:
+    """With several tight budgets no order follows the LP, since the first of two ties takes all it can.
+
+    So tied neighbours are swapped for as long as that lowers the loss of infinitely many arms.
+    """
+    ties, least = np.flatnonzero(np.diff(level) == 0), noiseless_loss(problem, upgrades, _TRIAL_STEPS)
+    untried = list(ties)
+    for _ in range(_MOST_TRIALS):
+        if not untried:
+            break
+        first, order = untried.pop(0), np.arange(len(level))
+        order[[first, first + 1]] = first + 1, first
+        if upgrades.cell[first] != upgrades.cell[first + 1]:
+            loss = noiseless_loss(problem, upgrades.only(order), _TRIAL_STEPS)
+            if loss < least - TIE * problem.lp.reward_range:
+                upgrades, least, untried = upgrades.only(order), loss, [tie for tie in ties if tie != first]
+    return upgrades
 
 
 DEFINITION = Definition("lp-index", build, Look("#D55E00", "s", "--"))

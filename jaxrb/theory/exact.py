@@ -27,7 +27,7 @@ from jaxrb.theory.count_space import (
 )
 from jaxrb.theory.markov import long_run_shares
 from jaxrb.theory.problem import FITS, Problem, share_out
-from jaxrb.theory.upgrades import Upgrades, walk
+from jaxrb.theory.upgrades import Upgrades, step_losses, walk
 
 _MOST_VECTORS = 6000
 _MOST_CHOICES = 2 * 10**6
@@ -62,9 +62,7 @@ def walk_gap(problem: Problem, upgrades: Upgrades) -> Bracket:
         counts, matrix, start = _chain_by_type(problem, upgrades)
     else:
         counts, matrix, start = _chain_of_an_order(problem, upgrades.cell)
-    plans = walk(problem, upgrades, counts)
-    spent = np.einsum("vac,bac->vb", plans, spending(problem.bandit))
-    losses = (plans * problem.lp.cost).sum((1, 2)) + problem.unspent(spent) @ problem.lp.price
+    losses = step_losses(problem, walk(problem, upgrades, counts))
     gap, least = (
         float(long_run_shares(matrix, start) @ losses) / problem.arms,
         _CHAIN_PRECISION * problem.lp.reward_range,

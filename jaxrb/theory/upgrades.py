@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, has_costs, kernel, rewards, spending
+from jaxrb.model.bandit import Bandit, by_type, kernel, rewards, spending
 from jaxrb.model.distributions import Floats, Ints
 from jaxrb.theory.flows import TIE
 from jaxrb.theory.numbering import canonical
@@ -116,19 +116,35 @@ def pulls_in_order(amounts: np.ndarray, budget: float) -> np.ndarray:
     return np.clip(budget - (amounts.cumsum(-1) - amounts), 0, amounts)
 
 
-def walk(problem: Problem, upgrades: Upgrades, counts: Ints) -> Ints:
-    """The arms on each [..., action, cell] after the walk from `counts` [..., cell]. This is for the host."""
-    plan = np.zeros((*counts.shape[:-1], problem.actions, problem.cells), np.int64)
-    plan[..., 0, :] = counts
-    left = np.broadcast_to(
-        problem.limits * (FITS if has_costs(problem.bandit) else 1), (*counts.shape[:-1], len(problem.limits))
-    )
-    for cell, source, target, extra in zip(
-        *upgrades, upgrades.change(spending(problem.bandit)).T, strict=True
-    ):
-        fit = np.floor(left[..., extra > 0] / extra[extra > 0]).min(-1, initial=problem.arms)
-        taken = np.clip(fit, 0, plan[..., source, cell]).astype(np.int64)
+def walk(problem: Problem, upgrades: Upgrades, amounts: np.ndarray) -> np.ndarray:
+    """The arms on each [..., action, cell] after the walk from `amounts` [..., cell], on the host.
+
+    Integers are whole arms. Floats stand for infinitely many, of which any fraction can be upgraded.
+    """
+    plan = np.zeros((*amounts.shape[:-1], problem.actions, problem.cells), amounts.dtype)
+    plan[..., 0, :] = amounts
+    left = np.broadcast_to(problem.limits * FITS, (*amounts.shape[:-1], len(problem.limits)))
+    extras = upgrades.change(spending(problem.bandit)).T
+    for cell, source, target, extra in zip(*upgrades, extras, strict=True):
+        fit = (left[..., extra > 0] / extra[extra > 0]).min(-1, initial=problem.arms)
+        taken = np.clip(fit, 0, plan[..., source, cell]).astype(amounts.dtype)
         plan[..., source, cell] -= taken
         plan[..., target, cell] += taken
         left = left - taken[..., None] * extra
     return plan
+
+
+def step_losses(problem: Problem, plans: np.ndarray) -> Floats:
+    """What each plan [..., action, cell] loses, summed over its arms."""
+    spent = np.einsum("...ac,bac->...b", plans, spending(problem.bandit))
+    return (plans * problem.lp.cost).sum((-2, -1)) + problem.unspent(spent) @ problem.lp.price
+
+
+def noiseless_loss(problem: Problem, upgrades: Upgrades, steps: int) -> float:
+    """The loss an arm and step of infinitely many arms that begin at μ, in the later half of `steps`."""
+    bandit, amounts, losses = problem.bandit, problem.arms * problem.lp.occupancy.sum(0), []
+    for _ in range(steps):
+        plan = walk(problem, upgrades, amounts)
+        losses.append(step_losses(problem, plan))
+        amounts = np.einsum("ksa,ksat->kt", by_type(bandit, plan), bandit.P).ravel()
+    return float(np.mean(losses[steps // 2 :])) / problem.arms

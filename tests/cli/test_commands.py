@@ -138,7 +138,7 @@ def test_act_never_takes_another_file_for_its_memory(tmp_path):
     assert (tmp_path / "arms.csv").read_text() == TODAY
 
 
-@pytest.mark.parametrize("line", ["--help", "check conveyor-8"])
+@pytest.mark.parametrize("line", ["--help", "act --help", "check conveyor-8"])
 def test_help_and_check_do_not_import_jax(line):
     ran = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "jaxrb", *line.split()],

@@ -140,3 +140,37 @@ def test_memory_of_format_1_opens(tmp_path):
         == 1
     )
     assert json.loads((tmp_path / "memory-format-1.json").read_text())["calls"] == 2
+
+
+@pytest.mark.parametrize("policy", ["lp-index", "myopic", "id", "random", "round-robin"])
+def test_real_arms_with_types_and_costs_earn_what_gap_says(policy):
+    bandit, rng = instance("unlike-costs"), np.random.default_rng(0)
+    controller, arms = jaxrb.Controller(bandit, policy), np.arange(100)
+    states, earned = rng.integers(5, size=100), []
+    for _ in range(420):
+        actions = controller.act(states)
+        assert (bandit.costs[:, arms, states, actions].sum(1) <= [25 + 1e-9, 30 + 1e-9]).all()
+        earned.append(bandit.R[arms, states, actions].mean())
+        states = (rng.random((100, 1)) > bandit.P[arms, states, actions].cumsum(1)[:, :-1]).sum(1)
+    result = jaxrb.gap(bandit, policy, seeds=128, steps=150, burn_in=48)
+    assert_agree(*batch_mean(np.array(earned[20:])), result.bound - result.gap, result.gap_se)
+
+
+def test_round_robin_takes_turns_across_processes_and_as_arms_join(tmp_path):
+    def pulled(names):
+        controller = jaxrb.Controller(MACHINES, "round-robin", memory=tmp_path / "memory")
+        actions = controller.act([0] * len(names), arms=names, budget=2)
+        return {name for name, action in zip(names, actions, strict=True) if action}
+
+    assert [pulled(names) for names in ("abcde", "edcba", "fabcde", "abcdef")] == [
+        {*"ab"},
+        {*"cd"},
+        {*"ea"},
+        {*"bc"},
+    ]
+
+
+def test_identical_arms_given_one_by_one_are_pulled_equally_often():
+    apart = jaxrb.Bandit(P=np.repeat(MACHINES.P, 8, 0), R=np.repeat(MACHINES.R, 8, 0), alpha=0.25)
+    controller = jaxrb.Controller(apart)
+    assert chisquare(sum(controller.act(["1"] * 8) for _ in range(400))).pvalue > P_VALUE

@@ -1,0 +1,69 @@
+"""The targets beyond the paper's case: the public step, unlike arms, and large models on the host."""
+
+import numpy as np
+from markovianbandit import restless_bandit_from_P0P1_R0R1
+from scipy import sparse
+from scipy.optimize import linprog
+
+import jaxrb
+from experiments.benchmark import timing
+from experiments.benchmark.probes import in_process
+from experiments.benchmark.tables import show, target_row
+from experiments.common import instance, unlike_arms
+from jaxrb.theory.whittle import whittle_index
+
+
+def speed_up(
+    what: str, ours: timing.Runner, theirs: timing.Runner, target: float, slice_seconds: float
+) -> list[str]:
+    times = timing.step_times({"ours": ours, "theirs": theirs}, slice_seconds, rounds=7)
+    what += f" ({times['ours'] / 1000:,.2f} against {times['theirs'] / 1000:,.2f} µs)"
+    return target_row(what, times["theirs"] / times["ours"], "≥", target)
+
+
+def check_against_highs(arms: int) -> list[str]:
+    """All of `check`, against the solver alone. Each round has a new Bandit, so nothing is cached."""
+    bandit = unlike_arms(arms, 2)
+    leaving = (np.eye(2)[:, None] - bandit.P)[..., 1].reshape(arms, 4)
+    blocks = [np.stack([flow, np.ones(4)]) for flow in leaving]
+    rows = sparse.vstack([sparse.block_diag(blocks), np.tile([0, 1], 2 * arms)[None]])
+    totals = np.append(np.tile([0, 1], arms), bandit.alpha * arms)
+    solved = []
+    theirs = min(
+        timing.seconds(
+            lambda: solved.append(linprog(-bandit.R.ravel(), A_eq=rows, b_eq=totals, method="highs-ipm"))
+        )
+        for _ in range(2)
+    )
+    ours = min(timing.seconds(jaxrb.check, unlike_arms(arms, 2)) for _ in range(3))
+    if abs(jaxrb.check(bandit).bound + solved[0].fun / arms) > 1e-8:
+        raise SystemExit("check and HiGHS disagree")
+    what = f"check on {arms:,} arms against HiGHS's interior points ({ours:.2f} against {theirs:.2f} s)"
+    return target_row(what, theirs / ours, "≥", 3)
+
+
+def whittle_against_markovianbandit(size: int) -> list[str]:
+    def their_time(bandit: jaxrb.Bandit) -> float:
+        arrays = (np.array(array) for array in (bandit.P0, bandit.P1, bandit.R0, bandit.R1))
+        return timing.seconds(restless_bandit_from_P0P1_R0R1(*arrays).whittle_indices)
+
+    their_time(instance("random-8-0"))  # it compiles on first use
+    ours = min(timing.seconds(whittle_index, instance(f"random-{size}-{seed}")) for seed in range(3))
+    theirs = min(their_time(instance(f"random-{size}-{seed}")) for seed in range(3))
+    what = f"Whittle indices of {size} states in markovianbandit's time ({ours:.2f} against {theirs:.2f} s)"
+    return target_row(what, ours / theirs, "≤", 2)
+
+
+def measure(core: set[int], slice_seconds: float) -> None:
+    dense = timing.spread_out(instance("dense-8"))
+    pure_step = timing.users_own_loop(dense, "lp-index", 1000, 4096)
+    what = "simulator, lp-index, dense-8, N = 1000, against Numba"
+    rows = [speed_up(what, pure_step, timing.numba(dense, "lp-index", 1000), 2, slice_seconds)]
+    for arms, size in [(arms, size) for arms in (1000, 20_000) for size in (2, 4, 10)]:
+        bandit = unlike_arms(arms, size)
+        runners = timing.ours(bandit, "lp-index", arms, burn_in=10), timing.numba(bandit, "lp-index", arms)
+        rows.append(speed_up(f"lp-index, {arms:,} unlike arms of {size} states", *runners, 1, slice_seconds))
+    rows += [check_against_highs(20_000), whittle_against_markovianbandit(1000)]
+    gigabytes = in_process(core, "unlike_footprint", 100_000) / 1024
+    rows.append(target_row("peak GB of gap on 100,000 unlike arms", gigabytes, "≤", 2))
+    show("Other models, on one core", ["ratio", "target", "measured"], rows)
