@@ -1,14 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-FIGURES := paper_panels lower_bound how_it_works beyond_the_paper
+FIGURES := paper_panels lower_bound how_it_works beyond_the_paper conveyor_figure sparse_instances
 
 .PHONY: demo test lint bench figures
 
 demo: $(READY)
-	$(BIN)/jaxrb check conveyor-8
-	$(BIN)/jaxrb gap conveyor-8 --policy two-set --arms 1000 --rtol 0.05
-	$(BIN)/jaxrb gap conveyor-8 --policy lp-index --arms 1000
+	$(BIN)/jaxrb compare conveyor-8 --arms 1000 --max-seconds 40
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile

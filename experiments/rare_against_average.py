@@ -33,7 +33,7 @@ def main() -> None:
     names = names[:1] if flags.quick else [*names, "dense-8", "conveyor-8"]
     rows = []
     for name in names:
-        for policy in ("two-set", "lp-index"):
+        for policy in ("two-set", "lp-index", "lp-update"):
             row = compare(instance(name), policy, rtol=0.1 if flags.quick else 0.025, max_seconds=150)
             print(row or f"{name}, {policy}: no exponent to test", flush=True)
             rows += [row] if row else []

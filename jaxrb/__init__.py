@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from jaxrb.model.errors import InputError, InputWarning
     from jaxrb.model.files import load
     from jaxrb.policies.custom import ArmPolicy, CountPolicy
+    from jaxrb.study.compare import compare
+    from jaxrb.study.comparison import Comparison
     from jaxrb.study.controller import Controller
     from jaxrb.study.simulator import Simulator, simulator
     from jaxrb.study.sweep import Sweep, plot, sweep
@@ -23,6 +25,7 @@ __all__ = [
     "ArmsNeeded",
     "Bandit",
     "Check",
+    "Comparison",
     "Controller",
     "CountPolicy",
     "Exponent",
@@ -34,6 +37,7 @@ __all__ = [
     "Trace",
     "arms_needed",
     "check",
+    "compare",
     "exponent",
     "gap",
     "load",
@@ -53,6 +57,8 @@ _HOMES = {
     "model.errors": ("InputError", "InputWarning"),
     "model.files": ("load",),
     "policies.custom": ("ArmPolicy", "CountPolicy"),
+    "study.compare": ("compare",),
+    "study.comparison": ("Comparison",),
     "study.controller": ("Controller",),
     "study.simulator": ("Simulator", "simulator"),
     "study.sweep": ("Sweep", "plot", "sweep"),

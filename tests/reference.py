@@ -113,3 +113,10 @@ COSTS = {
     ("two-budgets", 20_000): {"lp-index": 61.7},
     ("unlike-costs", 100): {"lp-index": 1.676, "myopic": 6.66, "id": 5.456},
 }
+# Total ratios of lp-update by instance, N and look-ahead, from plain simulations with HiGHS.
+LP_UPDATE = {
+    ("three-state", 100, 10): (1.193, 0.004),
+    ("conveyor-8", 100, 24): (0.130, 0.005),
+    ("dense-8", 100, 5): (0.0670, 0.0004),
+    ("two-budgets", 1000, 5): (0.741, 0.007),
+}

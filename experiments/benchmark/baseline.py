@@ -1,9 +1,12 @@
-"""What a skilled user would write in Numba: one path at a time, on one core."""
+"""What a skilled user would write, in Numba or around HiGHS: one path at a time, on one core."""
 
+import time
 from collections.abc import Callable
 
+import highspy
 import numba
 import numpy as np
+from scipy import sparse
 
 import jaxrb
 
@@ -126,5 +129,38 @@ def path(bandit: jaxrb.Bandit, policy: str, arms: int, seed: int = 0) -> Callabl
         else:
             _priority_path(rng, counts, order, budget, targets, chances, lengths, (payoff, earned))
         return earned
+
+    return run
+
+
+def warm_highs_path(bandit: jaxrb.Bandit, arms: int, lookahead: int) -> Callable[[int], float]:
+    """lp-update with one HiGHS model that is solved again at each step. It returns the solver's seconds."""
+    report, size, budget = jaxrb.check(bandit), len(bandit.states), round(bandit.alpha * arms)
+    moves, rng = np.vstack([bandit.P0, bandit.P1]), np.random.default_rng(0)
+    now = np.vstack([np.tile(np.eye(size), 2), np.repeat([0, 1], size)])
+    onward = np.vstack([moves.T, np.zeros(2 * size)])
+    rows = sparse.csr_array(np.kron(np.eye(lookahead), now) - np.kron(np.eye(lookahead, k=-1), onward))
+    totals = np.tile(np.append(np.zeros(size), budget), lookahead)
+    cost = np.tile(np.maximum([report.lp_index, -report.lp_index], 0).ravel(), lookahead)
+
+    highs = highspy.Highs()
+    for option in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
+        highs.setOptionValue(*option)
+    highs.addCols(len(cost), cost, np.zeros(len(cost)), np.full(len(cost), np.inf), 0, [], [], [])
+    highs.addRows(len(totals), totals, totals, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    counts, first_rows = rng.multinomial(arms, report.stationary), np.arange(size, dtype=np.int32)
+
+    def run(steps: int) -> float:
+        spent = 0.0
+        for _ in range(steps):
+            began = time.perf_counter()
+            highs.changeRowsBounds(size, first_rows, counts, counts)
+            highs.run()
+            planned = highs.getSolution().col_value[size : 2 * size]
+            spent += time.perf_counter() - began
+            marks = np.floor(np.cumsum(np.clip(planned, 0, counts)).round(6) + rng.random()).astype(int)
+            pulls = np.diff(marks, prepend=0)
+            counts[:] = rng.multinomial(np.append(counts - pulls, pulls), moves).sum(0)
+        return spent
 
     return run

@@ -1,4 +1,5 @@
-"""The targets beyond the paper's case: the public step, unlike arms, and large models on the host."""
+"""The targets beyond the paper's case: the public step, unlike arms, lp-update, and large models
+on the host."""
 
 import numpy as np
 from markovianbandit import restless_bandit_from_P0P1_R0R1
@@ -6,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import jaxrb
-from experiments.benchmark import timing
+from experiments.benchmark import baseline, timing
 from experiments.benchmark.probes import in_process
 from experiments.benchmark.tables import show, target_row
 from experiments.common import instance, unlike_arms
@@ -54,6 +55,19 @@ def whittle_against_markovianbandit(size: int) -> list[str]:
     return target_row(what, ours / theirs, "≤", 2)
 
 
+def lp_update_against_highs(name: str, lookahead: int, slice_seconds: float) -> list[str]:
+    """Our whole step, against the solver's part of theirs."""
+    bandit = timing.spread_out(instance(name))
+    runner, solver = (
+        timing.ours(bandit, f"lp-update:{lookahead}", 100),
+        baseline.warm_highs_path(bandit, 100, lookahead),
+    )
+    ours = timing.step_times({"": runner}, 3 * slice_seconds)[""] / 1000
+    theirs = min(solver(2000) for _ in range(3)) / 2000 * 1e6
+    what = f"lp-update:{lookahead}, {name}, against a warm HiGHS ({ours:.2f} against {theirs:.0f} µs)"
+    return target_row(what, theirs / ours, "≥", 20)
+
+
 def measure(core: set[int], slice_seconds: float) -> None:
     dense = timing.spread_out(instance("dense-8"))
     pure_step = timing.users_own_loop(dense, "lp-index", 1000, 4096)
@@ -63,6 +77,8 @@ def measure(core: set[int], slice_seconds: float) -> None:
         bandit = unlike_arms(arms, size)
         runners = timing.ours(bandit, "lp-index", arms, burn_in=10), timing.numba(bandit, "lp-index", arms)
         rows.append(speed_up(f"lp-index, {arms:,} unlike arms of {size} states", *runners, 1, slice_seconds))
+    for name, lookahead in (("three-state", 10), ("conveyor-8", 24), ("dense-8", 5)):
+        rows.append(lp_update_against_highs(name, lookahead, slice_seconds))
     rows += [check_against_highs(20_000), whittle_against_markovianbandit(1000)]
     gigabytes = in_process(core, "unlike_footprint", 100_000) / 1024
     rows.append(target_row("peak GB of gap on 100,000 unlike arms", gigabytes, "≤", 2))

@@ -8,12 +8,13 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import act, arms_needed, check, exponent, gap, plot, sweep
+from jaxrb.cli import act, arms_needed, check, compare, exponent, gap, plot, sweep
 from jaxrb.cli.output import say
 from jaxrb.model.errors import InputError, InputWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (
+    compare.compare,
     check.check,
     gap.gap,
     exponent.exponent,

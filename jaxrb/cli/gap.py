@@ -63,6 +63,7 @@ def _show(name: str, result: "jaxrb.Gap", as_json: bool) -> None:
         ("reward", with_error(result.reward, result.reward_se)),
         ("LP bound", f"{result.bound:.9g}"),
         ("method", method),
+        *[("look-ahead", f"{result.lookahead} steps")] * (result.lookahead is not None),
     ]
     report(
         row,

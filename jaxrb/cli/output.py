@@ -15,12 +15,12 @@ from jaxrb.model.text import printable
 _PIPE_WIDTH = 110
 
 
-def report(content: dict[str, Any], as_json: bool, *blocks: Table | str) -> None:
-    """Print a result, then its warnings."""
+def report(content: dict[str, Any], as_json: bool, *blocks: Table | str, width: int = _PIPE_WIDTH) -> None:
+    """Print a result, then its warnings. `width` is for output that does not go to a terminal."""
     if as_json:
         print(json.dumps(content, allow_nan=False))
     else:
-        console = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH)
+        console = Console(width=None if sys.stdout.isatty() else width)
         for block in blocks:
             console.print(Text(printable(block)) if isinstance(block, str) else block)
     sys.stdout.flush()

@@ -86,7 +86,7 @@ def make_plan(problem: Problem, policy: Policy, counts: Ints, setting: Setting) 
         and problem.arms <= min(2 * problem.transitions, MAX_TRACKED_ARMS)
     ):
         return _plan_ranked(problem, policy.upgrades.cell, counts, setting)
-    return _plan_counts(problem, rule, policy.params, counts, setting)
+    return _plan_counts(problem, rule, policy, counts, setting)
 
 
 def tallying_for(problem: Problem, every_seed: bool) -> Tallying:
@@ -100,12 +100,13 @@ def begin_chunk(start: tuple[Any, ...], shared: tuple[Span, Any], paths: Array) 
     return Chunk(paths, function(*static, span, first, paths), sums)
 
 
-def _plan_counts(problem: Problem, rule: CountRule, params: Any, counts: Ints, setting: Setting) -> Plan:
+def _plan_counts(problem: Problem, rule: CountRule, policy: Policy, counts: Ints, setting: Setting) -> Plan:
     bandit, arms, seeds = problem.bandit, problem.arms, setting.seeds
-    groups = np.asarray(rule.init(params, counts.astype(np.int32)), np.int32)
-    small = problem.transitions > MANY_TRANSITIONS or (seeds is not None and seeds <= _FEW_SEEDS)
+    groups = np.asarray(rule.init(policy.params, counts.astype(np.int32)), np.int32)
+    is_dear = problem.transitions > MANY_TRANSITIONS or policy.lookahead is not None
+    small = is_dear or (seeds is not None and seeds <= _FEW_SEEDS)
     chunk = (128 if small else 512) if setting.on_cpu else max(2**16 // problem.size // 128, 1) * 128
-    entries = groups.size * problem.actions
+    entries = groups.size * problem.actions * (16 * policy.lookahead if policy.lookahead else 1)
     world: Callable[[], Any]
     if arms_are_few(arms, problem.transitions):
         world, entries = partial(build_by_arm, kernel(bandit), arms), max(entries, arms)

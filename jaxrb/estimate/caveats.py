@@ -2,7 +2,8 @@
 
 from jaxrb.estimate.result import Gap
 from jaxrb.policies.rules import Policy
-from jaxrb.theory.attractors import find_stuck
+from jaxrb.theory.attractors import Stuck, find_stuck
+from jaxrb.theory.lookahead import plan_gets_stuck
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.reachable import reachable_bound, unreachable_note
 
@@ -13,15 +14,17 @@ def start_caveats(problem: Problem) -> list[str]:
     )
 
 
+def where_stuck(problem: Problem, policy: Policy) -> Stuck | None:
+    """A start from which an index policy, or a plan that is too short, goes on losing with no noise."""
+    if policy.lookahead is not None:
+        return plan_gets_stuck(problem, policy.lookahead)
+    return None if policy.upgrades is None else find_stuck(problem, policy.upgrades.cell)
+
+
 def policy_caveats(problem: Problem, policy: Policy, result: Gap) -> list[str]:
-    if (
-        policy.upgrades is None
-        or result.method != "average"
-        or problem.lp.dynamics.obstacle
-        or problem.is_lossless
-    ):
+    if result.method != "average" or problem.lp.dynamics.obstacle or problem.is_lossless:
         return []
-    stuck = find_stuck(problem, policy.upgrades.cell)
+    stuck = where_stuck(problem, policy)
     if stuck is None:
         return []
     if stuck.everywhere:

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 
 from jaxrb.estimate import ellipsoid
+from jaxrb.estimate.caveats import where_stuck
 from jaxrb.estimate.cumulant import LocalModel, aim, first_tilt, local_model, memory_steps
 from jaxrb.estimate.window import LOSSLESS
 from jaxrb.model.bandit import departure
-from jaxrb.model.distributions import Floats, Ints
+from jaxrb.model.distributions import Floats
 from jaxrb.model.errors import NotApplicable
 from jaxrb.policies.choice import Choice
 from jaxrb.policies.rules import Policy
-from jaxrb.theory.attractors import find_stuck
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.region import local_region
 from jaxrb.theory.relaxation import Relaxation
 
 _LONGEST_MEMORY = 2000
-_UNKNOWN = "The exponent is known only for two-set and the priority policies."
+_UNKNOWN = "The exponent is known only for two-set, lp-update and the priority policies."
 
 
 class NoExponent(NotApplicable):
@@ -45,7 +45,11 @@ class Exits:
 
 
 def can_have_exponent(policy: Policy, problem: Problem) -> bool:
-    return (policy.has_local_set or policy.upgrades is not None) and not problem.lp.dynamics.obstacle
+    return _may_follow_local_control(policy) and not problem.lp.dynamics.obstacle
+
+
+def _may_follow_local_control(policy: Policy) -> bool:
+    return policy.has_local_set or policy.upgrades is not None or policy.lookahead is not None
 
 
 def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
@@ -56,7 +60,7 @@ def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
 
 
 def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
-    lp, order = problem.lp, None if policy.upgrades is None else policy.upgrades.cell
+    lp = problem.lp
     if problem.is_lossless:
         raise NoExponent(LOSSLESS)
     if policy.square_root_gap:
@@ -67,7 +71,7 @@ def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
             f"{how}. "
             "Method average measures any model, and arms-needed shows how its gap falls."
         )
-    if order is None and not policy.has_local_set:
+    if not _may_follow_local_control(policy):
         raise NoExponent(_UNKNOWN)
     if lp.dynamics.obstacle:
         raise NoExponent(f"The gap does not fall exponentially here: {lp.dynamics.obstacle}.")
@@ -75,12 +79,12 @@ def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
         raise NoExponent("The LP is nearly degenerate, so the gap falls like 1/√N at any N that can be run.")
     if memory_steps(lp) > _LONGEST_MEMORY:
         raise NoExponent(f"Mixing is too slow to compute it: deviations last over {_LONGEST_MEMORY} steps.")
-    if order is not None:
-        _require_local_control(problem, order)
+    if not policy.has_local_set:
+        _require_local_control(problem, policy)
     exits = None
     if np.count_nonzero(lp.dynamics.stationary) > 1:
         with jax.enable_x64(True):
-            exits = _ellipsoid_exits(lp, seed) if order is None else _priority_exits(lp)
+            exits = _ellipsoid_exits(lp, seed) if policy.has_local_set else _priority_exits(lp)
     if exits is None or np.isinf(exits.exponent):
         raise NoExponent(
             "Losses are impossible once there are enough arms and they have settled: no way out."
@@ -113,11 +117,12 @@ def mixture(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
     return np.where(np.isinf(log_weight), 0, tilt)[:, None] * w, log_weight - np.logaddexp.reduce(log_weight)
 
 
-def _require_local_control(problem: Problem, order: Ints) -> None:
-    """A priority policy must be Optimal Local Control near μ, lose outside, and get to μ from afar."""
+def _require_local_control(problem: Problem, policy: Policy) -> None:
+    """The policy must be Optimal Local Control near μ, lose outside, and get to μ from afar."""
     dynamics = problem.lp.dynamics
+    order = np.arange(problem.size) if policy.upgrades is None else policy.upgrades.cell
     visited = order[dynamics.stationary[order] > 0]
-    if (np.diff(dynamics.pull_chance[visited]) > 0).any():
+    if policy.upgrades is not None and (np.diff(dynamics.pull_chance[visited]) > 0).any():
         raise NoExponent(
             "This order of states does not match the LP's solution, so arms do not settle at it."
         )
@@ -125,7 +130,7 @@ def _require_local_control(problem: Problem, order: Ints) -> None:
         raise NoExponent(
             "Another state ties with the neutral one, so the ways to start losing are not known."
         )
-    if stuck := find_stuck(problem, order):
+    if stuck := where_stuck(problem, policy):
         raise NoExponent(
             f"The mean-field dynamics have another attractor: from {stuck.origin}, arms go on losing reward."
         )

@@ -22,7 +22,7 @@ class Exponent(Record):
 
 
 def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0) -> Exponent:
-    """The rate at which the gap of two-set or of a priority policy falls with the number of arms.
+    """The rate at which the gap of two-set, lp-update or a priority policy falls with the number of arms.
 
     `seed` picks the starts of the search over directions. The result should not depend on it.
     """
@@ -35,7 +35,6 @@ def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0)
         return Exponent(policy=name, exponent=None, reason=reason, warnings=warnings)
     if exits.minima is None:
         warnings.append(
-            "No other attractor was found from the start, the vertices and 1000 random points. "
-            "That is evidence, not proof."
+            "No other attractor was found from the starts that were tried. That is evidence, not proof."
         )
     return Exponent(policy=name, exponent=exits.exponent, reason=None, warnings=warnings)

@@ -1,6 +1,7 @@
 """`gap`: choose a method, run it, and report."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxrb.engine.devices import Fleet, leaders
@@ -69,24 +70,24 @@ def gap(
 
 
 def measure(problem: Problem, choice: Choice, work: Work, progress: bool) -> Gap:
+    with start_clock(work.max_seconds, f"{choice.name}, N = {problem.arms:,}", progress) as clock:
+        return measure_on(clock, problem, choice, work)
+
+
+def measure_on(clock: Clock, problem: Problem, choice: Choice, work: Work) -> Gap:
     if work.method == "exact" or (work.method == "auto" and not choice.can_run):
         return noting(_exact(problem, choice, work), *start_caveats(problem))
-    runs: Runs = []
-    with start_clock(work.max_seconds, f"{choice.name}, N = {problem.arms:,}", progress) as clock:
-        try:
-            policy = choice.build(problem)
-            result = _simulate(problem, policy, work, clock, runs)
-            return noting(
-                result,
-                *_lateness(result, work),
-                *start_caveats(problem),
-                *policy_caveats(problem, policy, result),
-            )
-        except KeyboardInterrupt:
-            so_far = next(filter(None, (run.result() for run in reversed(runs))), None)
-            if so_far is None:
-                raise
-            raise Interrupted(noting(so_far, "Interrupted: this is what was measured so far.")) from None
+    policy, runs = choice.build(problem), Runs()
+    try:
+        result = replace(_simulate(problem, policy, work, clock, runs), lookahead=policy.lookahead)
+        caveats = *start_caveats(problem), *policy_caveats(problem, policy, result)
+        return noting(result, *_lateness(result, work), *caveats)
+    except KeyboardInterrupt:
+        so_far = next(filter(None, (run.result() for run in reversed(runs))), None)
+        if so_far is None:
+            raise
+        so_far = replace(so_far, lookahead=policy.lookahead)
+        raise Interrupted(noting(so_far, "Interrupted: this is what was measured so far.")) from None
 
 
 def _simulate(problem: Problem, policy: Policy, work: Work, clock: Clock, runs: Runs) -> Gap:

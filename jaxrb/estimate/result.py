@@ -37,12 +37,13 @@ class Gap(Record):
     seed: int
     effective_samples: float | None = None
     warnings: list[str] = field(default_factory=list)
+    lookahead: int | None = None
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C, with what had been measured by then."""
 
-    def __init__(self, result: Gap) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__()
         self.result = result
 

@@ -1,10 +1,11 @@
 """What jaxrb raises, and the checks of plain arguments that every layer shares."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 from os import PathLike
+from typing import Any
 
 
 class InputError(ValueError):
@@ -52,3 +53,11 @@ def positive_number(name: str, value: object, below: float = math.inf) -> float:
         wanted = "a positive, finite number" if below == math.inf else f"strictly between 0 and {below:g}"
         raise InputError(f"{name} must be {wanted}, not {value}")
     return float(value)
+
+
+def listed(name: str, items: Any) -> list[Any]:
+    """`items` as a list that is not empty. A single item is taken too."""
+    result = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+    if not result:
+        raise InputError(f"{name} is empty")
+    return result

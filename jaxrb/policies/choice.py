@@ -7,7 +7,7 @@ import difflib
 from typing import Any, NamedTuple
 
 from jaxrb.model.bandit import Bandit, departure, require_bandit
-from jaxrb.model.errors import InputError, NotApplicable
+from jaxrb.model.errors import InputError, NotApplicable, listed
 from jaxrb.model.text import narrow
 from jaxrb.policies.custom import ArmPolicy, CountPolicy, custom_definition
 from jaxrb.policies.definition import Definition
@@ -43,6 +43,10 @@ class Choice(NamedTuple):
                 f"{self.name} does not apply: {reason}. These do: {', '.join(applicable(bandit))}"
             )
 
+    def build_for_real_arms(self, problem: Problem) -> Policy:
+        special = self.definition.build_for_real_arms
+        return special(problem, *self.arguments)._replace(name=self.name) if special else self.build(problem)
+
     def build(self, problem: Problem) -> Policy:
         self.require_applies(problem.bandit)
         if self.definition.build is None:
@@ -77,6 +81,15 @@ def choose(policy: PolicyLike | None, bandit: Bandit) -> Choice:
         raise InputError(f"the policy {name} takes no argument, but was given {text!r}")
     argument = definition.parse(text.strip(), bandit)
     return Choice(f"{name}:{argument.spelling}", definition, entry, (argument.value,))
+
+
+def choose_all(policies: object, bandit: Bandit) -> dict[str, Choice]:
+    """Several policies by their names, which is all that results know them by."""
+    named: dict[str, Choice] = {}
+    for choice in (choose(policy, bandit) for policy in listed("policies", policies)):
+        if named.setdefault(choice.name, choice).source != choice.source:
+            raise InputError(f"two policies are called {choice.name!r}: give yours a `name` of its own")
+    return named
 
 
 def applicable(bandit: Bandit) -> list[str]:

@@ -36,6 +36,7 @@ class Definition(NamedTuple):
         parse: reads the text after the colon, if it takes an argument.
         needs_argument: whether the name alone is not enough.
         has_memory: whether it must remember real arms from one day to the next.
+        build_for_real_arms: what the controller uses in place of `build`. No obstacle holds for it.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Definition(NamedTuple):
     parse: Callable[[str, Bandit], Argument] | None = None
     needs_argument: bool = False
     has_memory: bool = False
+    build_for_real_arms: Callable[..., "Policy"] | None = None
 
 
 def needs_the_papers_case(bandit: Bandit) -> str | None:

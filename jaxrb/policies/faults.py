@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, NotApplicable
 from jaxrb.policies.budget import Amounts, Budget
 from jaxrb.theory.problem import Problem
 
-ABSENT_ARMS, CHANGED_ARMS, UNKNOWN_ACTION, BROKEN_BUDGET = 1, 2, 4, 8
+ABSENT_ARMS, CHANGED_ARMS, UNKNOWN_ACTION, BROKEN_BUDGET, UNSOLVED = 1, 2, 4, 8, 16
 CHANGED = "lost, made or moved arms when it regrouped them"
 
 
@@ -32,6 +32,8 @@ def arm_faults(budget: Budget, cells: Array, actions: Array) -> tuple[Array, Arr
 
 
 def require_no_faults(problem: Problem, name: str, faults: np.ndarray) -> None:
+    if (faults & UNSOLVED).any():
+        raise NotApplicable(f"{name} could not solve one of its plans: try another look-ahead, or lp-index")
     actions = "0 or 1" if problem.actions == 2 else f"0 to {problem.actions - 1}"
     for bit, fault in (
         (ABSENT_ARMS, "pulled arms that are not there, or a negative or fractional number of them"),

@@ -20,4 +20,4 @@ def build(problem: Problem) -> Policy:
     return walk_policy(problem, ranked(problem, upgrades))
 
 
-DEFINITION = Definition("myopic", build, Look("#882255", "v", ":"))
+DEFINITION = Definition("myopic", build, Look("#661100", "v", ":"))

@@ -73,8 +73,9 @@ class ArmRule(NamedTuple):
 class Policy(NamedTuple):
     """A policy built for one problem.
 
-    The last three are what theory knows of it: the list that it walks, if it is an index policy;
-    whether it keeps a local set, as two-set does; and whether its gap is known to be O(1/√N).
+    Theory knows of it: the `upgrades` that it walks, if it is an index policy; its `lookahead`, if it
+    plans; whether it keeps a local set, as two-set does; and whether its gap is known to be O(1/√N).
+    On real arms, `params_for` may work the params out on the host from each day's counts.
     """
 
     rule: CountRule | BlockRule | ArmRule
@@ -83,6 +84,8 @@ class Policy(NamedTuple):
     upgrades: Upgrades | None = None
     has_local_set: bool = False
     square_root_gap: bool = False
+    lookahead: int | None = None
+    params_for: Callable[[Any], Any] | None = None
 
     @property
     def most_arms(self) -> int:

@@ -60,7 +60,14 @@ def _pull_in_order(params: _Order, groups: Array, key: Key) -> tuple[Array, Arra
     return groups, jnp.clip(params.budget - ahead, 0, counts)[None]
 
 
-def _take_what_fits(params: _List, groups: Array, key: Key) -> tuple[Array, Array]:
+def _walk_with_costs(params: _List, groups: Array, key: Key) -> tuple[Array, Array]:
+    plan = take_what_fits(params, groups[0])[None]
+    return groups, plan[..., 1] if plan.shape[-1] == 2 else plan
+
+
+def take_what_fits(params: _List, counts: Array) -> Array:
+    """The arms on each [cell, action] after the walk."""
+
     def upgrade(state: tuple[Array, Array, Array], entry: tuple[Array, Array, Array]) -> tuple[Any, Array]:
         """`climbing` [cells] are the arms that have taken every upgrade of their cell so far, and
         `waiting` are those of this upgrade's cell."""
@@ -74,13 +81,12 @@ def _take_what_fits(params: _List, groups: Array, key: Key) -> tuple[Array, Arra
             lax.dynamic_index_in_dim(climbing, next_cell, keepdims=False),
         ), taken
 
-    counts, cells = groups[0], params.cell
+    cells = params.cell
     start = params.limits, counts, total(lookup(counts, cells[:1]))
     taken = jnp.pad(lax.scan(upgrade, start, (cells, jnp.roll(cells, -1), params.extra))[1], (0, 1))
     arrived = jnp.where(np.arange(params.into.shape[1]) == 0, counts[:, None], lookup(taken, params.into))
-    plan = (arrived - lookup(taken, params.out_of))[None]
-    return groups, plan[..., 1] if plan.shape[-1] == 2 else plan
+    return arrived - lookup(taken, params.out_of)
 
 
 _PULL_RULE = CountRule(single_group, _pull_in_order)
-_COST_RULE = CountRule(single_group, _take_what_fits)
+_COST_RULE = CountRule(single_group, _walk_with_costs)

@@ -57,7 +57,8 @@ class Controller:
             raise InputError(f"{self._choice.name} cannot control real arms: choose from {', '.join(others)}")
         if memory is not None and not isinstance(source, Entry | CountPolicy):
             raise InputError("the memory of your own ArmPolicy cannot be kept in a file")
-        self._choice.require_applies(bandit)
+        if not self._choice.definition.build_for_real_arms:
+            self._choice.require_applies(bandit)
         self._memory = Memory(whole_number("seed", seed, 0, MAX_SEED))
         self._path = None if memory is None else Path(memory)
         self._built: tuple[Problem, Policy] | None = None
@@ -128,7 +129,7 @@ class Controller:
         problem = pose_counts(self._bandit, counts, budget)
         old = self._built and self._built[0]
         if not (old and np.array_equal(old.counts, counts) and np.array_equal(old.limits, problem.limits)):
-            policy = self._choice.build(problem)
+            policy = self._choice.build_for_real_arms(problem)
             with jax.enable_x64(True):
                 self._built = problem, policy._replace(params=jax.device_put(policy.params))
         assert self._built

@@ -61,7 +61,9 @@ def _on_counts(
 ) -> Decision:
     assert isinstance(policy.rule, CountRule)
     size, actions = problem.cells, problem.actions
-    fresh = np.asarray(policy.rule.init(policy.params, np.bincount(cells, minlength=size).astype(np.int32)))
+    counts = np.bincount(cells, minlength=size).astype(np.int32)
+    params = policy.params_for(counts) if policy.params_for else policy.params
+    fresh = np.asarray(policy.rule.init(params, counts))
     count = len(fresh)
     if (sets < 0).all():
         sets = _deal(fresh.T, cells, rng) % count
@@ -69,7 +71,7 @@ def _on_counts(
     slots = cells * count + sets
     before = np.bincount(slots, minlength=size * count).reshape(size, count).T.astype(np.int32)
     groups, plan, faults = map(
-        np.asarray, _compiled(_count_step, policy.rule)(policy.params, before, key, budget_of(problem))
+        np.asarray, _compiled(_count_step, policy.rule)(params, before, key, budget_of(problem))
     )
     require_no_faults(problem, policy.name, faults)
     # Within a cell, arms keep their order in the queue, so each set keeps all the members it can.

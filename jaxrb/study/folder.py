@@ -116,6 +116,16 @@ def _settings(manifest: dict[str, Any]) -> dict[str, Any]:
     return options | alpha | {"at_most": instance.get("at_most", False)}
 
 
+def add_row(manifest: dict[str, Any], row: Gap) -> None:
+    """Format 1 has no look-ahead, so only a row that has one raises the format."""
+    content = row.to_dict()
+    if row.lookahead is None:
+        del content["lookahead"]
+    else:
+        manifest["format_version"] = FOLDER_FORMAT
+    manifest["rows"].append(content)
+
+
 def points(manifest: dict[str, Any]) -> list[Gap]:
     """By policy, then by N: the order does not depend on when each point was run."""
     rows = [Gap(**row) for row in manifest["rows"]]

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxrb.estimate.ranking import is_limit
 from jaxrb.estimate.result import Gap
 from jaxrb.model.errors import InputError
 from jaxrb.model.text import printable
@@ -24,7 +25,7 @@ from jaxrb.study.storage import replace_file
 _OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
 _OTHER_MARKERS, _OTHER_LINES = ("<", ">", "h", "d", "H"), ("-", "--", "-.", ":")
 _KINDS = {"total": "N · {}", "log": "log₁₀({})", "sqrt": "√N · {}"}
-_BAND = 1.96
+BAND = 1.96
 _LINEAR_UP_TO = 150
 _LONGEST_TEXT = 60
 FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"}
@@ -43,15 +44,15 @@ def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
         handles.append(
             Line2D([], [], marker="o", markerfacecolor="white", label="hollow: rare-event method", **key)
         )
-    if any(_is_limit(row) for row in rows):
+    if any(is_limit(row) for row in rows):
         handles.append(Line2D([], [], marker="$↓$", markersize=9, label="unresolved: upper limit", **key))
     if handles:
         legend = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
         # Set afterwards, since a legend would hide a name that begins with an underscore.
         for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set(text=_plain(str(handle.get_label())), parse_math=False)
+            text.set(text=plain(str(handle.get_label())), parse_math=False)
     measure = "gap / |bound|" if relative else "gap"
-    ax.set_title(_plain(title), parse_math=False)
+    ax.set_title(plain(title), parse_math=False)
     ax.set(xlabel="number of arms N", ylabel=_KINDS[kind].format(measure))
     if kind == "total" and ax.get_ylim()[1] > _LINEAR_UP_TO and relative:
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)
@@ -71,13 +72,25 @@ def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
         figure = Figure(**FIGURE_OPTIONS)
         draw(figure.subplots(), title, rows, kind)
         for suffix in ("png", "pdf"):
-            picture = io.BytesIO()
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph .* missing from font")  # shown as a box
-                figure.savefig(picture, format=suffix, dpi=150)
             paths.append(folder / f"{stem}.{suffix}")
-            replace_file(paths[-1], picture.getvalue())
+            save_picture(figure, paths[-1])
     return paths
+
+
+def require_picture_path(path: Path) -> None:
+    """Refuse a path that could not be written, before the work that it is to show."""
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{path}: a plot must end in .png, .pdf or .svg")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: its folder does not exist")
+
+
+def save_picture(figure: Figure, path: Path) -> None:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # shown as a box
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+    replace_file(path, picture.getvalue())
 
 
 def _draw_policy(ax: Axes, policy: str, rows: list[Gap], kind: str, relative: bool) -> Line2D:
@@ -86,10 +99,10 @@ def _draw_policy(ax: Axes, policy: str, rows: list[Gap], kind: str, relative: bo
         return log_ratio if kind == "log" else row.arms ** (1 if kind == "total" else 0.5) * 10**log_ratio
 
     def band(row: Gap) -> list[float]:
-        centre, half = -math.inf if row.log10_gap is None else row.log10_gap, _BAND * (row.relative_se or 0)
+        centre, half = -math.inf if row.log10_gap is None else row.log10_gap, BAND * (row.relative_se or 0)
         return [height(row, centre + math.log10(factor)) for factor in (1, max(1 - half, 0.1), 1 + half)]
 
-    colour, marker, line = _style(policy)
+    colour, marker, line = style(policy)
     shown = [row for row in rows if row.resolved and (kind != "log" or row.log10_gap is not None)]
     arms, (centre, low, high) = (
         np.array([row.arms for row in shown]),
@@ -101,14 +114,14 @@ def _draw_policy(ax: Axes, policy: str, rows: list[Gap], kind: str, relative: bo
     ax.fill_between(arms, low, high, color=colour, alpha=0.2, linewidth=0)
     if rare.any():
         ax.plot(arms[rare], centre[rare], linestyle="", markerfacecolor="white", **look)
-    for row in filter(_is_limit, rows):
+    for row in filter(is_limit, rows):
         ax.plot(
             row.arms, height(row, math.log10(row.gap_upper or 1)), marker="$↓$", markersize=9, color=colour
         )
     return curve
 
 
-def _style(policy: str) -> tuple[str, str, str]:
+def style(policy: str) -> tuple[str, str, str]:
     code = zlib.crc32(policy.encode(errors="replace"))
     others = _OTHER_COLOURS, _OTHER_MARKERS, _OTHER_LINES
     colour, marker, line = (choices[code % len(choices)] for choices in others)
@@ -117,10 +130,6 @@ def _style(policy: str) -> tuple[str, str, str]:
     return (entry and entry.definition.look) or (colour, marker, line)
 
 
-def _is_limit(row: Gap) -> bool:
-    return not row.resolved and bool(row.gap_upper)
-
-
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     text = printable(text)
     return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 1] + "…"

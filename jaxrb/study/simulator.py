@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrb.engine.batching import for_one_seed
 from jaxrb.engine.chunk import Chunk, Span
 from jaxrb.engine.counts import BATCHES_A_CHUNK
 from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
 from jaxrb.model.bandit import Bandit, rewards, spending
 from jaxrb.policies.choice import PolicyLike, choose
+from jaxrb.sampling.batching import for_one_seed
 from jaxrb.theory.problem import STILL_FITS, Problem, pose
 
 

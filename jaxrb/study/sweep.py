@@ -12,9 +12,9 @@ from jaxrb.estimate.gap import measure
 from jaxrb.estimate.result import Gap
 from jaxrb.estimate.work import Work
 from jaxrb.model.bandit import Bandit, require_bandit
-from jaxrb.model.errors import InputError, NotApplicable, whole_number
+from jaxrb.model.errors import InputError, NotApplicable, listed, whole_number
 from jaxrb.model.limits import MAX_COUNT_ARMS
-from jaxrb.policies.choice import Choice, PolicyLike, choose
+from jaxrb.policies.choice import PolicyLike, choose_all
 from jaxrb.study import folder as files
 from jaxrb.study import orders, plots
 from jaxrb.study.storage import locked
@@ -82,8 +82,8 @@ def run_sweep(
     on_point: Callable[[Gap], None],
 ) -> Sweep:
     require_bandit(bandit)
-    named = _by_name([choose(policy, bandit) for policy in _listed("policies", policies)])
-    sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in _listed("arms", arms)})
+    named = choose_all(policies, bandit)
+    sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in listed("arms", arms)})
     if budget is not None:
         pose(bandit, sizes[0], budget)  # refuses a bad budget before anything is written
     folder = Path(out) if out is not None and is_leader() else None
@@ -101,7 +101,7 @@ def run_sweep(
             except NotApplicable as reason:
                 skipped.setdefault((name, str(reason).rstrip(".")), []).append(size)
                 continue
-            manifest["rows"].append(row.to_dict())
+            files.add_row(manifest, row)
             orders.record(manifest, named[name], problem)
             if folder:
                 files.save(folder, manifest)
@@ -146,19 +146,3 @@ def _opened(folder: Path | None, wanted: dict[str, Any]) -> Iterator[tuple[dict[
         if refusal:
             raise InputError(refusal)
         yield state[0], state[1]
-
-
-def _listed(name: str, items: Any) -> list[Any]:
-    listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
-    if not listed:
-        raise InputError(f"{name} is empty")
-    return listed
-
-
-def _by_name(choices: list[Choice]) -> dict[str, Choice]:
-    """The folder knows a policy by its name alone."""
-    named: dict[str, Choice] = {}
-    for choice in choices:
-        if named.setdefault(choice.name, choice).source is not choice.source:
-            raise InputError(f"two policies are called {choice.name!r}: give yours a `name` of its own")
-    return named

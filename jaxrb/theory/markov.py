@@ -4,9 +4,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from jaxrb.model.distributions import Floats
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.distributions import Floats, Ints
 
 _PANEL = 96
+# A chain that needs more than about 2 to this power of steps to mix counts as one that never does.
+_DOUBLINGS = 36
 _TINY = 1e-250
 
 
@@ -32,6 +35,19 @@ def long_run_shares(matrix: Floats, start: int) -> Floats:
     for members, weight in zip(closed, weights / weights.sum(), strict=True):
         shares[members] = weight * _stationary(matrix[np.ix_(members, members)])
     return shares
+
+
+def idle_reward(bandit: Bandit, start: Ints) -> float:
+    """The long-run reward an arm and step if none is ever acted on, from the arms in each cell
+    at the `start`."""
+    # Staying put half the time changes no long-run share, and stops a cycle from hiding it.
+    limit = (bandit.P[:, :, 0] + np.eye(len(bandit.states))) / 2
+    for _ in range(_DOUBLINGS):
+        limit = limit @ limit
+        limit[limit < 1e-150] = 0  # subnormal floats are very slow
+        limit /= limit.sum(2, keepdims=True)
+    shares = start.reshape(len(limit), -1) / start.sum()
+    return float(np.einsum("ks,kst,kt", shares, limit, bandit.R[:, :, 0]))
 
 
 def _stationary(matrix: Floats) -> Floats:

@@ -24,6 +24,7 @@ POLICIES = [
     "ftva",
     "random",
     "round-robin",
+    "lp-update",
 ]
 
 

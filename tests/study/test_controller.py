@@ -174,3 +174,8 @@ def test_identical_arms_given_one_by_one_are_pulled_equally_often():
     apart = jaxrb.Bandit(P=np.repeat(MACHINES.P, 8, 0), R=np.repeat(MACHINES.R, 8, 0), alpha=0.25)
     controller = jaxrb.Controller(apart)
     assert chisquare(sum(controller.act(["1"] * 8) for _ in range(400))).pvalue > P_VALUE
+
+
+def test_lp_update_on_real_arms_loses_what_the_simulator_says():
+    by_cost = drive("three-state", "lp-update:10", 100, 2100)[100:, 0]
+    assert_agree(*batch_mean(by_cost), *reference.LP_UPDATE["three-state", 100, 10])

@@ -1,0 +1,24 @@
+"""The README's figure: the paper's panel for conveyor-8, with lp-update beside its policies."""
+
+from matplotlib.figure import Figure
+
+import jaxrb
+from experiments.common import instance, save, start, sweep_rows
+from experiments.paper_panels import CONVEYOR_ARMS
+
+
+def main() -> None:
+    flags = start(__doc__)
+    options = {"rtol": 0.2, "max_seconds": 0.3} if flags.quick else {"rtol": 0.05, "max_seconds": 15}
+    policies, arms = (
+        ["lp-update", "two-set", "lp-index", "id", "ftva"],
+        CONVEYOR_ARMS[: 2 if flags.quick else None],
+    )
+    sweep = jaxrb.sweep(instance("conveyor-8"), policies, arms, progress=True, **options)
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    sweep.plot("total", ax=figure.subplots())
+    save(figure, flags.out / "conveyor-8-all", sweep_rows(sweep))
+
+
+if __name__ == "__main__":
+    main()

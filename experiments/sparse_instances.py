@@ -1,0 +1,82 @@
+"""Which policy is safe? Each one's loss against the best, on 100 sparse random instances."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxrb
+from experiments.common import save, start
+from jaxrb.study.plots import style
+
+ARMS, STATES, CONCENTRATION = 1000, 8, 0.1
+POLICIES = ("lp-update", "two-set", "lp-index", "whittle", "myopic", "id")
+# A policy does well on an instance if it loses at most this many times the best, or this few arms more.
+FACTOR, ARMS_MORE = 1.5, 0.1
+SEEDS, BURN_IN, STEPS = 64, 500, 500
+
+
+def sparse_instance(seed: int) -> jaxrb.Bandit:
+    """Rows from Dirichlet(0.1), so that a few next states hold nearly all the chance; uniform rewards."""
+    rng = np.random.RandomState(seed)
+    P = rng.dirichlet(np.full(STATES, CONCENTRATION), (2, STATES))
+    return jaxrb.Bandit(*P, *rng.random((2, STATES)), 0.4, name=f"sparse-{seed}")
+
+
+def total_ratio(bandit: jaxrb.Bandit, policy: str) -> tuple[float, float]:
+    """With its standard error. A trace also gives a mean where losses are too few for `gap` to give one."""
+    traced = jaxrb.trace(bandit, policy, ARMS, steps=BURN_IN + STEPS, every=BURN_IN, seeds=SEEDS)
+    ratios = ARMS * traced.loss[-1] / abs(traced.bound)
+    return float(ratios.mean()), float(ratios.std(ddof=1) / np.sqrt(SEEDS))
+
+
+def measure(seed: int) -> list[dict[str, object]]:
+    bandit = sparse_instance(seed)
+    indexable = jaxrb.check(bandit).whittle_index is not None
+    found = {name: total_ratio(bandit, name) for name in POLICIES if name != "whittle" or indexable}
+    best = min(ratio for ratio, _ in found.values())
+    return [
+        {"instance": bandit.name, "policy": name, "total_ratio": ratio, "total_ratio_se": error, "best": best}
+        | {"does_well": ratio <= max(FACTOR * best, best + ARMS_MORE)}
+        for name, (ratio, error) in found.items()
+    ]
+
+
+def draw(rows: list[dict]) -> Figure:
+    figure = Figure(figsize=(10.5, 6.4), layout="constrained")
+    edge = np.append(0, np.geomspace(0.01, ARMS))
+    for ax, name in zip(figure.subplots(2, 3, sharex=True, sharey=True).ravel(), POLICIES, strict=True):
+        own, (colour, marker, _) = [row for row in rows if row["policy"] == name], style(name)
+        ax.fill_between(edge, edge, np.maximum(FACTOR * edge, edge + ARMS_MORE), color="0.88", linewidth=0)
+        points = ([row[key] for row in own] for key in ("best", "total_ratio"))
+        ax.plot(*points, linestyle="", marker=marker, markersize=4, color=colour, alpha=0.75)
+        ax.set_title(f"{name}: in the band on {sum(row['does_well'] for row in own)} of {len(own)}")
+        ax.set_xscale("symlog", linthresh=ARMS_MORE)
+        ax.set_yscale("symlog", linthresh=ARMS_MORE)
+        ax.set(xlim=(-0.02, 100), ylim=(-0.02, ARMS))
+    figure.supxlabel("the best policy's total ratio on the instance (arms lost)")
+    figure.supylabel("this policy's total ratio")
+    figure.suptitle(
+        f"Sparse random instances, N = {ARMS}. The band is within {FACTOR} times the best, or {ARMS_MORE} "
+        "of an arm"
+    )
+    return figure
+
+
+def main() -> None:
+    flags, rows = start(__doc__), []
+    for seed in range(2 if flags.quick else 100):
+        rows += measure(seed)
+        print(
+            seed,
+            {
+                row["policy"]: round(row["total_ratio"], 3)
+                for row in rows
+                if row["instance"] == f"sparse-{seed}"
+            },
+            flush=True,
+        )
+    save(draw(rows), flags.out / "sparse-instances", rows)
+    print("lp-update misses:", [row for row in rows if row["policy"] == "lp-update" and not row["does_well"]])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""Rank measured gaps, say which cannot be told from the best, and which need more time.
+
+Nothing is simulated.
+"""
+
+import math
+from collections.abc import Sequence
+
+from jaxrb.estimate.result import Gap
+
+# A policy that loses no more than this share above the first counts among the best.
+_AS_GOOD = 1.05
+# Two gaps are told apart by this many standard errors, and are safely apart at the second.
+_APART, _SAFELY_APART = 2, 4
+# The relative errors that every policy gets, and those that get too close to another.
+ROUGH, FINE = 0.03, 0.006
+
+
+def is_limit(row: Gap) -> bool:
+    """It loses too little to measure, and has only an upper limit."""
+    return not row.resolved and row.gap is None and row.gap_upper is not None
+
+
+def log10_loss(row: Gap) -> float | None:
+    """What the row ranks by: its gap, or else its upper limit. None if it has neither."""
+    if row.resolved:
+        return -math.inf if row.log10_gap is None else row.log10_gap
+    return math.log10(max(row.gap_upper or 0, 1e-300)) if is_limit(row) else None
+
+
+def ranked(rows: Sequence[Gap]) -> list[Gap]:
+    """Best first. Runs that could not tell come last, in the order of what they had seen so far."""
+
+    def key(row: Gap) -> tuple[bool, float]:
+        loss = log10_loss(row)
+        return (True, row.gap or 0.0) if loss is None else (False, loss)
+
+    return sorted(rows, key=key)
+
+
+def best(rows: Sequence[Gap]) -> list[str]:
+    """Of ranked rows: those that cannot be told from the first, or lose at most 5% more."""
+    known = [row for row in rows if log10_loss(row) is not None]
+    return [
+        row.policy
+        for row in known
+        if is_limit(row)
+        or _excess(row, known[0], _APART) <= 0
+        or _excess(row, known[0], 0) <= math.log(_AS_GOOD)
+    ]
+
+
+def wanted_errors(rows: Sequence[Gap]) -> dict[str, float]:
+    """For each policy whose place is still in doubt, the relative error that a longer run should reach."""
+    rows, wanted = ranked(rows), dict[str, float]()
+    known = [row for row in rows if log10_loss(row) is not None]
+    for row in rows:
+        if not row.resolved:
+            # A limit that is below every other policy has settled its place.
+            is_clear = is_limit(row) and row is known[0] and best(rows) == [row.policy]
+            wanted |= {} if is_clear else {row.policy: ROUGH}
+            continue
+        others = [other for other in known if other is not row and other.resolved and other.gap != row.gap]
+        is_close = any(
+            max(_excess(row, other, _SAFELY_APART), _excess(other, row, _SAFELY_APART)) <= 0
+            for other in others
+        )
+        # Whether it is within 5% of the first is a question too, and needs the errors of both.
+        pairs = [(other, row) for other in others] if row is known[0] else [(row, known[0])]
+        is_marginal = any(
+            _excess(*pair, _SAFELY_APART) <= math.log(_AS_GOOD) < _excess(*pair, -_SAFELY_APART)
+            for pair in pairs
+        )
+        target = FINE if is_close or is_marginal else ROUGH
+        if (row.relative_se or 0) > target * 1.5:
+            wanted[row.policy] = target
+    return wanted
+
+
+def _excess(row: Gap, other: Gap, errors: float) -> float:
+    """log(row's gap / other's), less this many standard errors."""
+    high, low = log10_loss(row), log10_loss(other)
+    assert high is not None and low is not None
+    spread = math.hypot(row.relative_se or 0, other.relative_se or 0)
+    return 0.0 if high == low else (high - low) * math.log(10) - errors * spread

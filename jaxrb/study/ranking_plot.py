@@ -1,0 +1,66 @@
+"""The picture of a comparison: a line a policy, on a scale that holds gaps of any size."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jaxrb.estimate.ranking import is_limit, log10_loss
+from jaxrb.estimate.result import Gap
+from jaxrb.study.plots import BAND, plain, style
+
+
+def figure_options(rows: int) -> dict[str, Any]:
+    return {"figsize": (7.2, 1.5 + 0.34 * max(rows, 2)), "layout": "constrained"}
+
+
+def draw(ax: Axes, title: str, rows: Sequence[Gap], best: Sequence[str]) -> Axes:
+    """The axis is log₁₀ of the gap itself, since gaps may be too small for a float.
+
+    Close gaps fall on one spot when others are many orders away, so each is also written beside its point.
+    """
+    losses = [log10_loss(row) for row in rows]
+    finite = [loss for loss in losses if loss is not None and math.isfinite(loss)] or [0.0]
+    span = max(max(finite) - min(finite), 1)
+    left, right = min(finite) - 0.12 * span, max(finite) + 0.42 * span
+    for line, (row, loss) in enumerate(zip(rows, losses, strict=True)):
+        colour, marker, _ = style(row.policy)
+        place = max(finite) if loss is None else left if math.isinf(loss) else loss
+        if is_limit(row):
+            ax.annotate(
+                "",
+                (place - 0.09 * span, line),
+                (place, line),
+                arrowprops={"arrowstyle": "->", "color": colour},
+            )
+            ax.plot(place, line, marker="|", markersize=10, color=colour)
+        elif loss is not None and math.isfinite(loss):
+            half = BAND * (row.relative_se or 0)
+            bar = [[-math.log10(max(1 - half, 0.1))], [math.log10(1 + half)]]
+            ax.errorbar(place, line, xerr=bar, marker=marker, markersize=6, capsize=3, color=colour)
+            place += bar[1][0]
+        ax.annotate(
+            _label(row, loss), (place, line), (9, 0), textcoords="offset points", va="center", size="small"
+        )
+
+    ax.set_yticks(range(len(rows)), [plain(row.policy) for row in rows], parse_math=False)
+    for label, row in zip(ax.get_yticklabels(), rows, strict=True):
+        label.set_fontweight("bold" if row.policy in best else "normal")
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$"))
+    ax.set(xlim=(left, right), ylim=(max(len(rows), 1) - 0.4, -0.6))
+    ax.set_xlabel("gap to the bound, with its 95% interval (less is better; the best are bold)")
+    ax.set_title(plain(title), parse_math=False)
+    ax.grid(alpha=0.25, axis="x")
+    return ax
+
+
+def _label(row: Gap, loss: float | None) -> str:
+    if loss is None:
+        return "unresolved"
+    if math.isinf(loss):
+        return "no loss"
+    size = f"{10**loss:.3g}" if loss > -300 else f"10^{loss:.1f}"
+    return f"below {10**loss:.2g}" if is_limit(row) else f"{size} ± {100 * (row.relative_se or 0):.2g}%"
