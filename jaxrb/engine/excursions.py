@@ -46,6 +46,7 @@ class _Path(NamedTuple):
     groups: Array
     was_outside: Array
     alive: Array
+    failed: Array
     loss: Array
     moves: Array
 
@@ -60,7 +61,7 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
 
     def step(path: _Path) -> _Path:
         key = fenced(path.time, lambda: branch.child(path.time))
-        rows, _ = choose_actions(rule, span.params, path.groups, key, path.time)
+        rows, faults = choose_actions(rule, span.params, path.groups, key, path.time)
         used = total(rows, 0).reshape(2 * size, seeds).astype(jnp.float64)
         loss = tilting.cost @ used
         outside = loss > 0
@@ -77,10 +78,13 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
         groups = lax.cond(path.time < horizon, tilted, lambda: move(span.world, rows * alive, key, lanes))
         moves = path.moves.at[path.time].set(jnp.concatenate([total(groups, 0), used]), mode="drop")
         counted = jnp.where(alive & (path.time >= horizon), loss, 0)
-        return _Path(path.time + 1, groups, outside, alive, path.loss + counted, moves)
+        # A branch that has ended goes back to where it began, since a policy may not cope with no arms.
+        groups = jnp.where(alive, groups, chunk.state)
+        failed = path.failed | (path.alive & (faults > 0))
+        return _Path(path.time + 1, groups, outside, alive, failed, path.loss + counted, moves)
 
     nobody, moves = jnp.zeros(seeds, bool), jnp.zeros((horizon, 3 * size, seeds))
-    start = _Path(jnp.int32(0), chunk.state, nobody, ~nobody, jnp.zeros(seeds), moves)
+    start = _Path(jnp.int32(0), chunk.state, nobody, ~nobody, nobody, jnp.zeros(seeds), moves)
     end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
     log_ratios = jnp.einsum("hfj,hfk->jk", tilting.tilts, end.moves) + tilting.log_weight[:, None]
-    return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(log_ratios, 0), end.alive)
+    return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(log_ratios, 0), end.alive | end.failed)

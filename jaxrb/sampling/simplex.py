@@ -113,13 +113,15 @@ def _pivot_until_feasible(tableau: Tableau, values: Array, tolerance: Array, len
         column = _updated(lookup(tableau.body.T, entering), state.rights, state.lefts, entering, done)
 
         # The plan is always feasible, so a row that no pivot can mend is negative only by rounding.
+        # If it is too far off for that, the seed is given up, and marked so by NaN.
         is_due = value < -tolerance
         moves = is_due & (element < -_LEAST_PIVOT)
-        is_dust = is_due & ~moves & (value > -1e3 * tolerance)
+        remedy = jnp.where(value > -1e3 * tolerance, 0, jnp.nan)[:, None]
         scale = jnp.where(moves, 1 / element, 0)
         in_row, in_column = row_numbers == leaving[:, None], column_numbers == entering[:, None]
         left, right = fenced(done, lambda: (column - in_row, (row + in_column) * scale[:, None]))
-        values = jnp.where(in_row & is_dust[:, None], 0, state.values - left * (value * scale)[:, None])
+        values = state.values - left * (value * scale)[:, None]
+        values = jnp.where((is_due & ~moves)[:, None], jnp.where(in_row, 0, values) + remedy, values)
         here, there = leaving[:, None], rows + entering[:, None]
         swapped = jnp.where(
             state.position == here, there, jnp.where(state.position == there, here, state.position)
