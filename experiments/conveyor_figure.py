@@ -16,7 +16,7 @@ def main() -> None:
     )
     sweep = jaxrb.sweep(instance("conveyor-8"), policies, arms, progress=True, **options)
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    sweep.plot("total", ax=figure.subplots())
+    sweep.plot("total", ax=figure.subplots()).get_legend().set_loc((0.62, 0.16))  # clear of every curve
     save(figure, flags.out / "conveyor-8-all", sweep_rows(sweep))
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxrb.study.compare import compare
     from jaxrb.study.comparison import Comparison
     from jaxrb.study.controller import Controller
+    from jaxrb.study.fit import Fit, fit
     from jaxrb.study.simulator import Simulator, simulator
     from jaxrb.study.sweep import Sweep, plot, sweep
     from jaxrb.study.trace import Trace, trace
@@ -29,6 +30,7 @@ __all__ = [
     "Controller",
     "CountPolicy",
     "Exponent",
+    "Fit",
     "Gap",
     "InputError",
     "InputWarning",
@@ -39,6 +41,7 @@ __all__ = [
     "check",
     "compare",
     "exponent",
+    "fit",
     "gap",
     "load",
     "plot",
@@ -60,6 +63,7 @@ _HOMES = {
     "study.compare": ("compare",),
     "study.comparison": ("Comparison",),
     "study.controller": ("Controller",),
+    "study.fit": ("Fit", "fit"),
     "study.simulator": ("Simulator", "simulator"),
     "study.sweep": ("Sweep", "plot", "sweep"),
     "study.trace": ("Trace", "trace"),

@@ -120,3 +120,21 @@ LP_UPDATE = {
     ("dense-8", 100, 5): (0.0670, 0.0004),
     ("two-budgets", 1000, 5): (0.741, 0.007),
 }
+# Totals an arm over 20 steps, by instance and discount: the bound, with no arm acted on, and under random.
+HORIZON = {
+    ("three-types", 1): (12.609561876, 9.369099518, 10.428288558),
+    ("three-types", 0.9): (5.504435986, 4.097955962, 4.565145527),
+    ("unlike-100", 1): (12.972335126, 10.101573626, 9.984594049),
+    ("unlike-100", 0.9): (5.678366733, 4.433935846, 4.384205762),
+}
+# Gaps on three-types over 20 steps, by policy, discount and N.
+HORIZON_GAPS = {
+    ("lp-index", 1, 60): (0.012543, 0.000036),
+    ("lp-index", 1, 600): (0.002318, 0.000007),
+    ("lp-index", 0.9, 60): (0.004719, 0.000015),
+    ("lp-index", 0.9, 600): (0.000853, 0.000003),
+    ("myopic", 1, 60): (0.19597, 0.0001),
+    ("myopic", 1, 600): (0.18673, 0.00004),
+    ("myopic", 0.9, 60): (0.08091, 0.00004),
+    ("myopic", 0.9, 600): (0.076739, 0.000015),
+}

@@ -1,6 +1,13 @@
 """The targets beyond the paper's case: the public step, unlike arms, lp-update, and large models
 on the host."""
 
+import collections
+import csv
+import os
+import sys
+import tempfile
+from pathlib import Path
+
 import numpy as np
 from markovianbandit import restless_bandit_from_P0P1_R0R1
 from scipy import sparse
@@ -8,9 +15,10 @@ from scipy.optimize import linprog
 
 import jaxrb
 from experiments.benchmark import baseline, timing
-from experiments.benchmark.probes import in_process
+from experiments.benchmark.probes import in_process, run_on
 from experiments.benchmark.tables import show, target_row
 from experiments.common import instance, unlike_arms
+from experiments.synthetic_log import simulate_log, write_csv
 from jaxrb.theory.whittle import whittle_index
 
 
@@ -68,6 +76,48 @@ def lp_update_against_highs(name: str, lookahead: int, slice_seconds: float) -> 
     return target_row(what, theirs / ours, "≥", 20)
 
 
+def commands(core: set[int]) -> list[list[str]]:
+    """`fit` against reading the log with the csv module, and `act` against `check`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, bandit = Path(name), unlike_arms(20_000, 2)
+        write_csv(folder / "log.csv", simulate_log(instance("dense-8"), 20_000, 50, np.random.default_rng(0)))
+
+        def read_plainly() -> None:
+            with (folder / "log.csv").open(newline="") as file:
+                collections.deque(csv.reader(file), 0)
+
+        theirs = min(timing.seconds(read_plainly) for _ in range(3))
+        ours = min(timing.seconds(jaxrb.fit, folder / "log.csv") for _ in range(3))
+        gigabytes = in_process(core, "fit_footprint", str(folder / "log.csv")) / 1024
+
+        np.savez(folder / "model.npz", P=bandit.P, R=bandit.R, alpha=0.3, layout="state-first")
+        write_csv(folder / "arms.csv", {"arm": np.arange(20_000), "state": np.arange(20_000) % 2})
+
+        def fastest(*arguments: object) -> float:
+            command = [sys.executable, "-m", "jaxrb", *map(str, arguments)]
+            return min(timing.seconds(run_on, core, command, dict(os.environ)) for _ in range(3))
+
+        check, act = (
+            fastest("check", folder / "model.npz"),
+            fastest("act", folder / "model.npz", folder / "arms.csv"),
+        )
+    return [
+        target_row(
+            f"fit on 10⁶ rows in the csv module's time ({ours:.2f} against {theirs:.2f} s)",
+            ours / theirs,
+            "≤",
+            5,
+        ),
+        target_row("peak GB of that fit", gigabytes, "≤", 1),
+        target_row(
+            f"act on 20,000 unlike arms in check's time ({act:.2f} against {check:.2f} s)",
+            act / check,
+            "≤",
+            2,
+        ),
+    ]
+
+
 def measure(core: set[int], slice_seconds: float) -> None:
     dense = timing.spread_out(instance("dense-8"))
     pure_step = timing.users_own_loop(dense, "lp-index", 1000, 4096)
@@ -82,4 +132,5 @@ def measure(core: set[int], slice_seconds: float) -> None:
     rows += [check_against_highs(20_000), whittle_against_markovianbandit(1000)]
     gigabytes = in_process(core, "unlike_footprint", 100_000) / 1024
     rows.append(target_row("peak GB of gap on 100,000 unlike arms", gigabytes, "≤", 2))
+    rows += commands(core)
     show("Other models, on one core", ["ratio", "target", "measured"], rows)

@@ -58,6 +58,11 @@ def unlike_footprint(arms: int) -> float:
     return _peak_megabytes()
 
 
+def fit_footprint(path: str) -> float:
+    jaxrb.fit(path)
+    return _peak_megabytes()
+
+
 def _peak_megabytes() -> float:
     # Not getrusage, whose peak is inherited from the parent.
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024

@@ -1,7 +1,6 @@
 """jaxrb act"""
 
-import csv
-import io
+import math
 import secrets
 import sys
 from pathlib import Path
@@ -15,7 +14,6 @@ from jaxrb.cli.output import report, say, warn
 from jaxrb.cli.runtime import start_jax
 from jaxrb.model.errors import InputError
 from jaxrb.model.limits import MAX_SEED
-from jaxrb.model.text import printable, spreadsheet_safe
 
 
 @options.with_source
@@ -34,11 +32,29 @@ def act(
         int | None,
         typer.Option(help="Fixes how ties are broken. With no memory either, a fresh one is drawn."),
     ] = None,
+    new_model: Annotated[
+        bool, typer.Option("--new-model", help="Let the memory carry on under a refitted model.")
+    ] = False,
+    horizon: options.Horizon = None,
+    discount: options.Discount = None,
+    step: Annotated[
+        int | None, typer.Option(metavar="T", help="Where in the horizon today is, from 0.")
+    ] = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Add each arm's index and rank.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the list to a .csv or .xlsx file.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Choose this period's action for each real arm, and print them as CSV: 0 is rest."""
+    from jaxrb.study.lists import as_csv, write_list
     from jaxrb.study.observations import read_arms
+    from jaxrb.study.storage import require_writable
 
+    if out is not None:
+        require_writable(out, (".csv", ".xlsx"), [source.instance, arms, memory])
+    if horizon is not None and step is None and memory is None:
+        raise InputError("with --horizon, say where in it today is with --step, from 0")
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts)
     names, seen = read_arms(arms, bandit, source.encoding, source.columns)
@@ -47,36 +63,34 @@ def act(
 
     choice, is_fresh = choose(policy, bandit), memory is None and seed is None
     seed = secrets.randbelow(MAX_SEED + 1) if is_fresh else seed or 0
-    controller = jaxrb.Controller(bandit, policy, seed=seed, memory=memory)
+    controller = jaxrb.Controller(
+        bandit, policy, seed=seed, memory=memory, new_model=new_model, horizon=horizon, discount=discount
+    )
     if memory is None and choice.definition.has_memory:
         raise InputError(
             f"{choice.name} remembers arms from one call to the next: give it a file with --memory"
         )
-    actions = controller.act(seen.states, arms=names, budget=amounts, types=seen.types).tolist()
+    decided = controller._act_on(seen, amounts, step, explain)
+    actions, warnings = (decided.actions if explain else decided).tolist(), [*bandit.warnings, *seen.notes]
 
     columns: dict[str, list[Any]] = {"arm": names, "action": actions}
     if len(bandit.actions) > 2:
         columns["label"] = [bandit.actions[action] for action in actions]
+    if explain:
+        columns["index"] = [index if math.isfinite(index) else None for index in decided.index.tolist()]
+        columns["rank"] = decided.rank.tolist()
     if is_fresh:
         say(f"Ties were broken with a fresh seed. To repeat this list, give --seed {seed}")
+    if out is not None:
+        write_list(out, columns)
     if as_json:
-        content = {f"{heading}s": column for heading, column in columns.items()}
-        report(content | {"seed": None if memory else seed, "warnings": list(bandit.warnings)}, as_json)
+        content = {
+            heading if heading in ("index", "rank") else f"{heading}s": column
+            for heading, column in columns.items()
+        }
+        report(content | {"seed": None if memory else seed, "warnings": warnings}, as_json)
         return
-    _print_csv(columns)
-    warn(bandit.warnings)
-
-
-def _print_csv(columns: dict[str, list[Any]]) -> None:
-    def safe(cell: object) -> object:
-        return (
-            spreadsheet_safe(printable(cell) if sys.stdout.isatty() else cell)
-            if isinstance(cell, str)
-            else cell
-        )
-
-    text = io.StringIO()
-    rows = zip(*(map(safe, column) for column in columns.values()), strict=True)
-    csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
-    sys.stdout.buffer.write(text.getvalue().encode())
-    sys.stdout.flush()
+    if out is None:
+        sys.stdout.buffer.write(as_csv(columns, for_terminal=sys.stdout.isatty()))
+        sys.stdout.flush()
+    warn(warnings)

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import jaxrb
-from jaxrb.cli import act, arms_needed, check, compare, exponent, gap, plot, sweep
+from jaxrb.cli import act, arms_needed, check, compare, exponent, fit, gap, plot, sweep
 from jaxrb.cli.output import say
 from jaxrb.model.errors import InputError, InputWarning
 
@@ -21,6 +21,7 @@ for command in (
     arms_needed.arms_needed,
     sweep.sweep,
     plot.plot,
+    fit.fit,
     act.act,
 ):
     app.command()(command)
@@ -38,7 +39,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Measure, compare and run policies for average-reward restless bandits."""
+    """Measure, compare and run policies for restless bandits."""
 
 
 def main() -> None:

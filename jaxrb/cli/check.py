@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import jaxrb
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, cell, report, table
+from jaxrb.cli.output import amounts_text, cell, period_text, report, table
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -22,6 +22,8 @@ def check(
     source: options.Source,
     arms: options.Arms = None,
     budget: options.Budget = None,
+    horizon: options.Horizon = None,
+    discount: options.Discount = None,
     as_json: options.Json = False,
 ) -> None:
     """Solve the LP, test the assumptions of the theory, and say what gap they promise."""
@@ -31,13 +33,19 @@ def check(
     bandit = source.load(amounts)
     if not departure(bandit):
         _import_cvxpy_alone()
-    result = jaxrb.check(bandit, arms=options.parse_arms(arms), budget=amounts)
+    result = jaxrb.check(
+        bandit, arms=options.parse_arms(arms), budget=amounts, horizon=horizon, discount=discount
+    )
     limit = f"α {'≤' if bandit.at_most else '='} {amounts_text(result.alpha)}"
     title = f"{bandit.name}: {limit}, LP bound {result.bound:.9g}"
     if result.reachable_bound not in (None, result.bound):
         title += f", of which {result.reachable_bound:.9g} is reachable"
     plan = _plan(bandit, result)
-    blocks = (_outline(bandit, result), plan) if departure(bandit) else (plan, _assumptions(result))
+    blocks: tuple[Table | str, ...] = (
+        (_outline(bandit, result), plan) if departure(bandit) else (plan, _assumptions(result))
+    )
+    if result.discount is not None:
+        blocks = period_text(result), plan
     content = result.to_dict() if as_json else {"warnings": result.warnings}
     report(content, as_json, title, *blocks, result.verdict)
 

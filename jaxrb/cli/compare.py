@@ -7,7 +7,7 @@ import typer
 
 import jaxrb
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, gap_text, report, say, table
+from jaxrb.cli.output import amounts_text, gap_text, period_text, report, say, table
 from jaxrb.cli.runtime import start_jax
 
 _WIDTH = 80
@@ -18,6 +18,9 @@ def compare(
     source: options.Source,
     arms: options.Arms = None,
     budget: options.Budget = None,
+    horizon: options.Horizon = None,
+    discount: options.Discount = None,
+    plan_with: options.PlanWith = None,
     policies: Annotated[
         str | None,
         typer.Option(metavar="A,B", help="Policy names, as for gap. The default is all that apply."),
@@ -42,19 +45,20 @@ def compare(
     from jaxrb.estimate.result import Interrupted
     from jaxrb.estimate.work import Work
     from jaxrb.study.compare import run_comparison
-    from jaxrb.study.plots import require_picture_path
+    from jaxrb.study.storage import require_writable
     from jaxrb.theory.problem import pose
 
     if plot is not None:
-        require_picture_path(plot)
+        require_writable(plot, (".png", ".pdf", ".svg"))
     names = None if policies is None else options.parse_policies(policies, len(bandit.states))
+    problem = pose(bandit, count, amounts, horizon, discount, source.load_belief(plan_with, bandit))
     work = Work(max_seconds=max_seconds, seed=seed, devices=devices)
 
     def announce(row: "jaxrb.Gap") -> None:
         say(f"{row.policy}: gap {gap_text(row.to_dict())}")
 
     try:
-        result = run_comparison(pose(bandit, count, amounts), names, work, True, announce)
+        result = run_comparison(problem, names, work, True, announce)
     except Interrupted as interrupted:
         _show(interrupted.result, as_json, plot)
         raise
@@ -67,6 +71,7 @@ def _show(result: "jaxrb.Comparison", as_json: bool, plot: Path | None) -> None:
     blocks: list[Any] = [
         f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
         f"LP bound {result.bound:.6g}, and {result.idle_reward:.6g} if no arm is ever acted on",
+        *filter(None, [period_text(result)]),
         table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit")),
         *(f"Skipped {name}: {reason}." for name, reason in _grouped(result.skipped).items()),
         result.advice,

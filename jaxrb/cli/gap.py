@@ -2,7 +2,7 @@
 
 import jaxrb
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, gap_text, ratio_text, report, table, with_error
+from jaxrb.cli.output import amounts_text, gap_text, period_text, ratio_text, report, table, with_error
 from jaxrb.cli.runtime import start_jax
 
 
@@ -12,6 +12,9 @@ def gap(
     policy: options.PolicyName = None,
     arms: options.Arms = None,
     budget: options.Budget = None,
+    horizon: options.Horizon = None,
+    discount: options.Discount = None,
+    plan_with: options.PlanWith = None,
     method: options.Method = "auto",
     rtol: options.Rtol = 0.02,
     max_seconds: options.MaxSeconds = 20.0,
@@ -35,6 +38,9 @@ def gap(
             policy,
             count,
             budget=amounts,
+            horizon=horizon,
+            discount=discount,
+            plan_with=source.load_belief(plan_with, bandit),
             method=method,
             rtol=rtol,
             max_seconds=max_seconds,
@@ -53,7 +59,9 @@ def gap(
 
 def _show(name: str, result: "jaxrb.Gap", as_json: bool) -> None:
     row, method = result.to_dict(), result.method
-    if result.seeds:
+    if result.discount is not None:
+        method += f": {result.seeds:,} paths, seed {result.seed}. {period_text(result)}"
+    elif result.seeds:
         method += (
             f": {result.seeds:,} paths of {result.burn_in:,} + {result.steps:,} steps, seed {result.seed}"
         )

@@ -17,7 +17,7 @@ from jaxrb.policies.registry import POLICIES
 if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
 
-_READING = "Reading the instance"
+_READING = "Reading the input"
 _DEFAULT_POLICY = (
     "The default is two-set for identical arms with an exact budget of pulls, and else lp-index."
 )
@@ -53,6 +53,21 @@ Steps = Annotated[int | None, _option("Measure exactly this many steps of each p
 BurnIn = Annotated[int | None, _option("Discard exactly this many steps first.")]
 Seed = Annotated[int, _option("Fixes the randomness.")]
 Devices = Annotated[int | None, _option("Use at most this many devices. On a CPU, each core is one.")]
+Horizon = Annotated[
+    int | None, _option("Count only this many steps from the start, and give totals an arm.", "T")
+]
+Discount = Annotated[
+    float | None, _option("Weigh step t by this to the power t, and give totals an arm.", "γ")
+]
+PlanWith = Annotated[str | None, _option("Build the policy from this model, matched by label.", "INSTANCE")]
+AtMost = Annotated[bool, _option("Budget may be left unspent.", None, "--at-most", panel=_READING)]
+Encoding = Annotated[
+    str | None, _option("The code page of text files, such as cp1251.", "NAME", panel=_READING)
+]
+Columns = Annotated[
+    str | None, _option("A table's own headings for our columns.", "state=from,…", panel=_READING)
+]
+Rest = Annotated[str | None, _option("The label of a table's resting action.", "LABEL", panel=_READING)]
 
 
 class Source(NamedTuple):
@@ -70,24 +85,16 @@ class Source(NamedTuple):
             "The budget an arm, such as 0.1, 10% or 0.25,0.3. Overrides the instance's.", "α", panel=_READING
         ),
     ] = None
-    at_most: Annotated[bool, _option("Budget may be left unspent.", None, "--at-most", panel=_READING)] = (
-        False
-    )
+    at_most: AtMost = False
     layout: Annotated[
         str | None,
         _option(
             "state-first, action-first, toolbox or matlab, where shapes leave doubt.", "NAME", panel=_READING
         ),
     ] = None
-    encoding: Annotated[
-        str | None, _option("The code page of text files, such as cp1251.", "NAME", panel=_READING)
-    ] = None
-    columns: Annotated[
-        str | None, _option("A table's own headings for our columns.", "state=from,…", panel=_READING)
-    ] = None
-    rest: Annotated[
-        str | None, _option("The label of a table's resting action.", "LABEL", panel=_READING)
-    ] = None
+    encoding: Encoding = None
+    columns: Columns = None
+    rest: Rest = None
 
     def load(self, budget: Any = None) -> "Bandit":
         """With a `budget`, α plays no part, so a file need not have one."""
@@ -95,6 +102,12 @@ class Source(NamedTuple):
 
         options = {name: value for name, value in self._asdict().items() if name != "instance"}
         return read_instance(self.instance, Reading(**options, budget=budget))
+
+    def load_belief(self, plan_with: str | None, truth: "Bandit") -> "Bandit | None":
+        """The model to plan with. Its own budget plays no part, and its layout is its own affair."""
+        if plan_with is None:
+            return None
+        return self._replace(instance=plan_with, alpha=None, layout=None).load(budget=truth.alpha)
 
 
 def with_source(command: Callable[..., None]) -> Callable[..., None]:

@@ -61,6 +61,14 @@ def amounts_text(amounts: Any, style: str = "g") -> str:
     )
 
 
+def period_text(result: Any) -> str:
+    """What a result's figures are, if they are not long-run means."""
+    if result.discount is None:
+        return ""
+    over = f" over {result.horizon:,} steps" if result.horizon else ""
+    return f"Totals an arm{over}" + (f", discounted by {result.discount:g}" if result.discount < 1 else "")
+
+
 def with_error(value: float | None, error: float | None) -> str:
     """As many digits as the error supports."""
     if value is None or not error:

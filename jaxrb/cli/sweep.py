@@ -20,6 +20,8 @@ def sweep(
     arms: Annotated[str, typer.Option(metavar="100,200", help="The numbers of arms.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv and the plots.")],
     budget: options.Budget = None,
+    horizon: options.Horizon = None,
+    discount: options.Discount = None,
     method: options.Method = "auto",
     rtol: options.Rtol = 0.02,
     max_seconds: options.MaxSeconds = 20.0,
@@ -63,7 +65,8 @@ def sweep(
     if is_leader():
         warn(bandit.warnings)
     names = options.parse_policies(policies, len(bandit.states))
-    result = run_sweep(bandit, names, sizes, amounts, out, work, True, announce)
+    terms = {"budget": amounts, "horizon": horizon, "discount": discount}
+    result = run_sweep(bandit, names, sizes, terms, out, work, True, announce)
     if is_leader():
         content = result.to_dict()
         lines = [

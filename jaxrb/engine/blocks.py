@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.engine.chunk import Advanced, Chunk, Span, Tallying, step_keys
+from jaxrb.engine.starts import DrawnStart, first_cells
 from jaxrb.policies.budget import Budget
 from jaxrb.policies.rules import BlockRule
 from jaxrb.policies.selection import TOP_SCORE, cutoff
@@ -36,14 +37,14 @@ class _Loop(NamedTuple):
     sums: Array | None
 
 
-def start_blocks(rule: BlockRule, span: Span, cells: Array, paths: Array) -> Array:
+def start_blocks(rule: BlockRule, span: Span, first: DrawnStart | Array, paths: Array) -> Array:
     """The stored arms, from their first cells [blocks, block]."""
-    key = step_keys(span.seed, paths, span.begin, _FIRST_DRAWS)
+    key, cells = step_keys(span.seed, paths, span.begin, _FIRST_DRAWS), first_cells(first, span, paths)
 
     def one_block(block: Array) -> Array:
-        return jax.vmap(lambda key: rule.init(span.params, cells[block], key, block))(key)
+        return jax.vmap(lambda own, key: rule.init(span.params, own, key, block))(cells[:, block], key)
 
-    return lax.map(one_block, jnp.arange(len(cells), dtype=jnp.int32))
+    return lax.map(one_block, jnp.arange(cells.shape[1], dtype=jnp.int32))
 
 
 def advance_blocks(rule: BlockRule, tallying: Tallying, span: Span, chunk: Chunk) -> Advanced:

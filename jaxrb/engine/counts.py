@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.engine.chunk import Advanced, Chunk, Span, Tallying, step_keys
+from jaxrb.engine.starts import DrawnStart, start_key
 from jaxrb.policies.rules import CountRule, plan_of
 from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
@@ -42,8 +43,12 @@ def choose_actions(rule: CountRule, params: Any, groups: Array, key: Key, time: 
     return jnp.where(faults > 0, jnp.zeros_like(plan).at[:, 0].set(groups), plan), faults
 
 
-def start_counts(span: Span, groups: Array, paths: Array) -> Array:
-    return jnp.broadcast_to(groups[..., None], (*groups.shape, len(paths)))
+def start_counts(rule: CountRule, span: Span, first: DrawnStart | Array, paths: Array) -> Array:
+    """The groups [G, cells, seeds], from a start that is drawn, or from the groups that all
+    seeds begin with."""
+    if isinstance(first, DrawnStart):
+        return over_seeds(rule.init, span.params, first.counts(start_key(span, paths))).astype(jnp.int32)
+    return jnp.broadcast_to(first[..., None], (*first.shape, len(paths)))
 
 
 def advance_counts(rule: CountRule, lanes: int, tallying: Tallying, span: Span, chunk: Chunk) -> Advanced:

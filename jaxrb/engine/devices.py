@@ -37,10 +37,13 @@ class Fleet:
         """A copy on every device."""
         return self._place(tree, PartitionSpec())
 
-    def paths(self, count: int, chunk: int) -> list[jax.Array]:
-        """The numbers of `count` paths as waves [devices, chunk], padded with paths that nobody reads."""
+    def paths(self, count: int, chunk: int, first: int = 0) -> list[jax.Array]:
+        """The numbers of `count` paths from `first` on, as waves [devices, chunk], padded with
+        paths that nobody reads."""
         waves = -(-count // (chunk * self.size))
-        numbers = np.arange(waves * self.size * chunk, dtype=np.uint32).reshape(waves, self.size, chunk)
+        numbers = np.arange(first, first + waves * self.size * chunk, dtype=np.uint32).reshape(
+            waves, self.size, chunk
+        )
         return [self._place(wave, PartitionSpec(_AXIS)) for wave in numbers]
 
     def program(self, function: Callable[..., Any], *static: Any, in_place: bool = False) -> Any:

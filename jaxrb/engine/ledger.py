@@ -41,20 +41,27 @@ class Ledger(NamedTuple):
         """[parts, seeds], from each arm's action·cells + cell [seeds, arms]."""
         return jnp.stack([fenced(rows[0, 0], partial(_added_up, part, rows, real)) for part in self.tables])
 
-    def enter(self, sums: Array, faults: Array, parts: Array) -> tuple[Array, Array]:
-        """The `sums` [SUMS, seeds] and the `faults` [seeds] after one more step."""
+    def settle(self, faults: Array, parts: Array) -> tuple[Array, Array, Array]:
+        """A step's loss and reward, summed over the arms, and the `faults` with a broken budget added."""
         spent, limits = parts[3:], self.limits[:, None]
         unspent = jnp.where(spent * STILL_FITS < limits, limits - spent, 0)
-        loss = parts[0] + (self.price[:, None] * unspent).sum(0)
         broken = ((spent > limits * STILL_FITS) | (spent < self.least)).any(0)
-        step = jnp.stack([loss, parts[1], parts[2], loss > 0])
-        return sums + step, faults | jnp.where(broken, BROKEN_BUDGET, 0).astype(jnp.int32)
+        faults |= jnp.where(broken, BROKEN_BUDGET, 0).astype(jnp.int32)
+        return parts[0] + (self.price[:, None] * unspent).sum(0), parts[1], faults
+
+    def enter(self, sums: Array, faults: Array, parts: Array) -> tuple[Array, Array]:
+        """The `sums` [SUMS, seeds] and the `faults` [seeds] after one more step."""
+        loss, reward, faults = self.settle(faults, parts)
+        return sums + jnp.stack([loss, reward, parts[2], loss > 0]), faults
 
 
 def build_ledger(problem: Problem) -> Ledger | None:
+    """None in the paper's case, which does without."""
+    return ledger_of(problem) if departure(problem.bandit) else None
+
+
+def ledger_of(problem: Problem) -> Ledger:
     bandit = problem.bandit
-    if not departure(bandit):
-        return None
     states = np.tile(np.arange(problem.size), (problem.actions, len(problem.counts)))
     tables = tuple(
         np.reshape([problem.lp.cost, rewards(bandit), states, *spending(bandit)], (-1, states.size))

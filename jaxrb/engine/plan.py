@@ -18,6 +18,7 @@ from jaxrb.engine.chunk import Chunk, Span, Tallying
 from jaxrb.engine.counts import advance_counts, start_counts
 from jaxrb.engine.ledger import SUMS
 from jaxrb.engine.ranked import advance_ranked, build_ranked, in_blocks, start_ranked
+from jaxrb.engine.starts import drawn_start
 from jaxrb.engine.whole import advance_whole, start_whole
 from jaxrb.model.bandit import has_costs, kernel
 from jaxrb.model.distributions import Ints
@@ -67,8 +68,8 @@ def draws_at_once(on_cpu: bool) -> int:
     return 1024 if on_cpu else 2**22
 
 
-def make_plan(problem: Problem, policy: Policy, counts: Ints, setting: Setting) -> Plan:
-    """`counts` [cells] is where the arms begin."""
+def make_plan(problem: Problem, policy: Policy, counts: Ints | None, setting: Setting) -> Plan:
+    """`counts` [cells] is where the arms begin. If it is None, each path draws its own start."""
     rule = policy.rule
     if problem.arms > policy.most_arms:
         raise NotApplicable(
@@ -83,6 +84,7 @@ def make_plan(problem: Problem, policy: Policy, counts: Ints, setting: Setting) 
     if (
         policy.upgrades is not None
         and only_pulls
+        and counts is not None
         and problem.arms <= min(2 * problem.transitions, MAX_TRACKED_ARMS)
     ):
         return _plan_ranked(problem, policy.upgrades.cell, counts, setting)
@@ -100,9 +102,14 @@ def begin_chunk(start: tuple[Any, ...], shared: tuple[Span, Any], paths: Array) 
     return Chunk(paths, function(*static, span, first, paths), sums)
 
 
-def _plan_counts(problem: Problem, rule: CountRule, policy: Policy, counts: Ints, setting: Setting) -> Plan:
+def _plan_counts(
+    problem: Problem, rule: CountRule, policy: Policy, counts: Ints | None, setting: Setting
+) -> Plan:
     bandit, arms, seeds = problem.bandit, problem.arms, setting.seeds
-    groups = np.asarray(rule.init(policy.params, counts.astype(np.int32)), np.int32)
+    groups = np.asarray(
+        rule.init(policy.params, (problem.start if counts is None else counts).astype(np.int32)), np.int32
+    )
+    first = drawn_start(problem) if counts is None else groups
     is_dear = problem.transitions > MANY_TRANSITIONS or policy.lookahead is not None
     small = is_dear or (seeds is not None and seeds <= _FEW_SEEDS)
     chunk = (128 if small else 512) if setting.on_cpu else max(2**16 // problem.size // 128, 1) * 128
@@ -117,7 +124,7 @@ def _plan_counts(problem: Problem, rule: CountRule, policy: Policy, counts: Ints
         world = partial(build_chains, kernel(bandit), usual, arms, padded=setting.padded)
     advance = advance_counts, rule, draws_at_once(setting.on_cpu)
     return Plan(
-        _narrowed(chunk, entries, setting), -1, 16 * groups.size, groups, world, (start_counts,), advance
+        _narrowed(chunk, entries, setting), -1, 16 * groups.size, first, world, (start_counts, rule), advance
     )
 
 
@@ -136,29 +143,32 @@ def _plan_ranked(problem: Problem, order: Ints, counts: Ints, setting: Setting) 
     )
 
 
-def _plan_blocks(problem: Problem, rule: BlockRule, counts: Ints, setting: Setting) -> Plan:
+def _plan_blocks(problem: Problem, rule: BlockRule, counts: Ints | None, setting: Setting) -> Plan:
     arms = problem.arms
     room = min(room for room in _ROOMS if room >= arms)
     if setting.on_cpu:
         chunk, width = (64, 128) if room == MANY_ARMS else (8, 1024)
     else:
         chunk, width = (1024, 1024) if room == MANY_ARMS else (64, 2**14)
-    blocks = np.pad(_shuffled(counts), (0, room - arms if setting.padded else -arms % width)).reshape(
-        -1, width
-    )
+    blocks = np.pad(
+        _shuffled(problem.start if counts is None else counts),
+        (0, room - arms if setting.padded else -arms % width),
+    ).reshape(-1, width)
     world = partial(Blocks, np.int32(arms), budget_of(problem))
-    return Plan(chunk, 1, 16 * blocks.size, blocks, world, (start_blocks, rule), (advance_blocks, rule))
+    first = drawn_start(problem, blocks // problem.size) if counts is None else blocks
+    return Plan(chunk, 1, 16 * blocks.size, first, world, (start_blocks, rule), (advance_blocks, rule))
 
 
-def _plan_whole(problem: Problem, rule: ArmRule, counts: Ints, setting: Setting) -> Plan:
+def _plan_whole(problem: Problem, rule: ArmRule, counts: Ints | None, setting: Setting) -> Plan:
     # Users can tell an arm by its position, so the types stay in their order.
-    cells = _shuffled(counts)
+    cells = _shuffled(problem.start if counts is None else counts)
     cells = cells[np.argsort(cells // problem.size, kind="stable")]
     entries, most = (2**15, 128) if setting.on_cpu else (2**24, 4096)
     held = 4 * problem.arms + sum(8 * leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rule.init, cells)))
     world = partial(build_moves, kernel(problem.bandit))
     chunk = int(np.clip(entries // problem.arms, 1, most))
-    return Plan(chunk, 0, 3 * held, cells, world, (start_whole, rule), (advance_whole, rule))
+    first = drawn_start(problem, cells // problem.size) if counts is None else cells
+    return Plan(chunk, 0, 3 * held, first, world, (start_whole, rule), (advance_whole, rule))
 
 
 def _shuffled(counts: Ints) -> np.ndarray:

@@ -8,19 +8,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.engine.chunk import Advanced, Chunk, Span, Tallying, step_keys
+from jaxrb.engine.starts import DrawnStart, first_cells
 from jaxrb.policies.faults import arm_faults
 from jaxrb.policies.rules import ArmRule
 from jaxrb.sampling.categorical import word_each
 from jaxrb.sampling.words import Key
 
 
-def start_whole(rule: ArmRule, span: Span, cells: Array, paths: Array) -> tuple[Any, Array]:
+def start_whole(rule: ArmRule, span: Span, first: DrawnStart | Array, paths: Array) -> tuple[Any, Array]:
     """Each seed's memory and the cells of its arms."""
-    memory = jax.tree.map(jnp.asarray, rule.init(cells))
-    # A memory that starts as 0 may go on as a float. The loop needs one type for it.
-    later = jax.eval_shape(rule.act, span.params, memory, cells, Key(paths[0], paths[0]))[0]
-    memory = jax.tree.map(_widened, memory, later)
-    return jax.vmap(lambda _: (memory, cells))(paths)
+
+    def one_seed(cells: Array) -> tuple[Any, Array]:
+        memory = jax.tree.map(jnp.asarray, rule.init(cells))
+        # A memory that starts as 0 may go on as a float. The loop needs one type for it.
+        later = jax.eval_shape(rule.act, span.params, memory, cells, Key(paths[0], paths[0]))[0]
+        return jax.tree.map(_widened, memory, later), cells
+
+    return jax.vmap(one_seed)(first_cells(first, span, paths))
 
 
 def _widened(old: Array, new: jax.ShapeDtypeStruct) -> Array:

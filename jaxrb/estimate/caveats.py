@@ -9,6 +9,8 @@ from jaxrb.theory.reachable import reachable_bound, unreachable_note
 
 
 def start_caveats(problem: Problem) -> list[str]:
+    if problem.horizon:  # its bound begins at the start
+        return []
     return unreachable_note(
         problem.lp, reachable_bound(problem.bandit, problem.lp, problem.start.astype(float))
     )
@@ -16,13 +18,13 @@ def start_caveats(problem: Problem) -> list[str]:
 
 def where_stuck(problem: Problem, policy: Policy) -> Stuck | None:
     """A start from which an index policy, or a plan that is too short, goes on losing with no noise."""
-    if policy.lookahead is not None:
+    if policy.lookahead is not None and not problem.belief:
         return plan_gets_stuck(problem, policy.lookahead)
     return None if policy.upgrades is None else find_stuck(problem, policy.upgrades.cell)
 
 
 def policy_caveats(problem: Problem, policy: Policy, result: Gap) -> list[str]:
-    if result.method != "average" or problem.lp.dynamics.obstacle or problem.is_lossless:
+    if problem.horizon or result.method != "average" or problem.lp.dynamics.obstacle or problem.is_lossless:
         return []
     stuck = where_stuck(problem, policy)
     if stuck is None:

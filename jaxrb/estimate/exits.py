@@ -45,11 +45,13 @@ class Exits:
 
 
 def can_have_exponent(policy: Policy, problem: Problem) -> bool:
-    return _may_follow_local_control(policy) and not problem.lp.dynamics.obstacle
+    return _may_follow_local_control(policy, problem) and not problem.lp.dynamics.obstacle
 
 
-def _may_follow_local_control(policy: Policy) -> bool:
-    return policy.has_local_set or policy.upgrades is not None or policy.lookahead is not None
+def _may_follow_local_control(policy: Policy, problem: Problem) -> bool:
+    """An order can be held against the true LP, whatever it was planned with. Sets and plans cannot."""
+    follows_lp = policy.has_local_set or policy.lookahead is not None
+    return policy.upgrades is not None or (follows_lp and not problem.belief)
 
 
 def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
@@ -71,7 +73,7 @@ def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
             f"{how}. "
             "Method average measures any model, and arms-needed shows how its gap falls."
         )
-    if not _may_follow_local_control(policy):
+    if not _may_follow_local_control(policy, problem):
         raise NoExponent(_UNKNOWN)
     if lp.dynamics.obstacle:
         raise NoExponent(f"The gap does not fall exponentially here: {lp.dynamics.obstacle}.")

@@ -10,10 +10,11 @@ from jaxrb.estimate.caveats import policy_caveats, start_caveats
 from jaxrb.estimate.exits import NoExponent, can_have_exponent, find_exits
 from jaxrb.estimate.rare import RareSampler, could_resolve
 from jaxrb.estimate.result import Gap, Interrupted, describe, noting
+from jaxrb.estimate.totals import Totaller
 from jaxrb.estimate.window import LOSSLESS
 from jaxrb.estimate.work import Clock, Work, start_clock
 from jaxrb.model.bandit import Bandit
-from jaxrb.model.errors import NotApplicable
+from jaxrb.model.errors import InputError, NotApplicable
 from jaxrb.policies.choice import Choice, PolicyLike, choose
 from jaxrb.policies.rules import Policy
 from jaxrb.theory.exact import Bracket, optimal_gap, walk_gap
@@ -24,7 +25,8 @@ _RARE_FROM = 2.0
 _PILOT_SHARE, _UNSETTLED_PILOT_SHARE = 0.15, 0.5
 _BLIND_STEPS = 5e5
 
-Runs = list[Averager | RareSampler]
+Run = Averager | RareSampler | Totaller
+Runs = list[Run]
 
 
 def gap(
@@ -33,6 +35,9 @@ def gap(
     arms: int | None = None,
     *,
     budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+    plan_with: Bandit | None = None,
     method: str = "auto",
     rtol: float = 0.02,
     max_seconds: float = 20.0,
@@ -50,6 +55,9 @@ def gap(
             arms with two actions and an exact budget, and lp-index for every other model.
         arms: N. If left out, it is the sum of the model's counts, or 1000 if it has none.
         budget: what a step may spend, in place of αN.
+        horizon, discount: measure the total an arm over so many steps from the start, with step t weighted
+            by discount**t, in place of the long-run mean. Either may be given alone.
+        plan_with: build the policy from this model, and run it on `bandit`. They are matched by label.
         method: "average", "rare", "exact", or "auto", which turns to rare if average sees too little.
         rtol, max_seconds: stop when the standard error is this share of the gap, or after this long.
             Compiling does not count.
@@ -66,7 +74,9 @@ def gap(
     0.009787
     """
     work = Work(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
-    return measure(pose(bandit, arms, budget), choose(policy, bandit), work, progress)
+    return measure(
+        pose(bandit, arms, budget, horizon, discount, plan_with), choose(policy, bandit), work, progress
+    )
 
 
 def measure(problem: Problem, choice: Choice, work: Work, progress: bool) -> Gap:
@@ -75,6 +85,16 @@ def measure(problem: Problem, choice: Choice, work: Work, progress: bool) -> Gap
 
 
 def measure_on(clock: Clock, problem: Problem, choice: Choice, work: Work) -> Gap:
+    if problem.horizon and (work.method in ("exact", "rare") or not choice.can_run):
+        raise NotApplicable(
+            "over a horizon or with a discount, gaps are measured only by simulation, with method average"
+        )
+    if problem.horizon and not (work.steps is None and work.burn_in is None):
+        raise InputError("steps and burn_in have no meaning over a horizon: fix the work with seeds alone")
+    if problem.belief and not choice.can_run:
+        raise NotApplicable(
+            f"{choice.name} has no plan of its own, so it cannot be planned with another model"
+        )
     if work.method == "exact" or (work.method == "auto" and not choice.can_run):
         return noting(_exact(problem, choice, work), *start_caveats(problem))
     policy, runs = choice.build(problem), Runs()
@@ -94,7 +114,7 @@ def _simulate(problem: Problem, policy: Policy, work: Work, clock: Clock, runs: 
     """Each run joins `runs` as it begins, so that Ctrl-C can report on the latest."""
     fleet = Fleet(work.devices)
 
-    def finish(run: Averager | RareSampler, *pause: Callable[[], bool]) -> Gap:
+    def finish(run: Run, *pause: Callable[[], bool]) -> Gap:
         runs.append(run)
         run.run(clock, *pause)
         result = run.result()
@@ -108,6 +128,8 @@ def _simulate(problem: Problem, policy: Policy, work: Work, clock: Clock, runs: 
             raise NotApplicable("Losses are not rare with so few arms.")
         return finish(RareSampler(problem, policy, exits, work, fleet))
 
+    if problem.horizon:
+        return finish(Totaller(problem, policy, work, fleet))
     if work.method == "rare":
         try:
             return by_rare_events(least_rate=0)
@@ -141,7 +163,8 @@ def _is_hopeless(averager: Averager, share_spent: float) -> bool:
 
 
 def _lateness(result: Gap, work: Work) -> list[str]:
-    if work.steps is None and result.resolved and (result.relative_se or 0) > work.rtol:
+    is_fixed = work.steps is not None or (result.discount is not None and work.seeds is not None)
+    if not is_fixed and result.resolved and (result.relative_se or 0) > work.rtol:
         return [f"Time ran out at a relative error of {result.relative_se:.2g}, short of rtol {work.rtol:g}."]
     return []
 

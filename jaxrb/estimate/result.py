@@ -10,7 +10,8 @@ from jaxrb.theory.problem import Problem
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Gap(Record):
-    """A policy's long-run gap to the LP bound, per arm and step. See docs/results.md.
+    """A policy's long-run gap to the LP bound, per arm and step; or over a horizon, in all.
+    See docs/results.md.
 
     Trust `gap` only if `resolved`. It is None if the run saw too few losses, and `gap_upper` is
     then a limit where one can be justified. `budget` is a list if the model's alpha is one.
@@ -38,6 +39,8 @@ class Gap(Record):
     effective_samples: float | None = None
     warnings: list[str] = field(default_factory=list)
     lookahead: int | None = None
+    horizon: int | None = None
+    discount: float | None = None
 
 
 class Interrupted(KeyboardInterrupt):
@@ -50,7 +53,7 @@ class Interrupted(KeyboardInterrupt):
 
 def describe(problem: Problem, warnings: list[str], **fields: Any) -> Gap:
     """A result from what a method measured. The rest follows from the problem and from `gap`."""
-    bound, gap, error = problem.lp.bound, fields.get("gap"), fields.get("gap_se")
+    bound, gap, error = problem.bound, fields.get("gap"), fields.get("gap_se")
     if gap:
         fields = {
             "log10_gap": math.log10(gap),
@@ -59,6 +62,8 @@ def describe(problem: Problem, warnings: list[str], **fields: Any) -> Gap:
     for name, value in (("total_ratio", gap), ("total_ratio_se", error)):
         if bound and value is not None:
             fields[name] = problem.arms * value / abs(bound)
+    if problem.horizon:
+        fields |= {"horizon": problem.horizon.stated, "discount": problem.horizon.discount}
     return Gap(
         arms=problem.arms,
         budget=problem.stated_budget,

@@ -66,6 +66,7 @@ class Bandit:
     _has_counts: bool
     # [K, S]. False for the states that a CSV file lists for other types only.
     _own_states: Flags
+    _pooled: "Bandit | None"
 
     def __init__(
         self,
@@ -119,6 +120,7 @@ class Bandit:
             at_most=bool(at_most) or costs is not None,
             name=name,
             warnings=(),
+            _pooled=None,
             _has_costs=costs is not None,
             _has_counts=counts is not None or len(shares) > 1,
             _own_states=np.ones(shares.shape, bool),
@@ -160,10 +162,49 @@ class Bandit:
         if unlabelled and isinstance(self.alpha, float) and not (self.at_most or self._has_counts):
             arrays = {key: getattr(self, key).tolist() for key in ("P0", "P1", "R0", "R1", "start")}
             return {"format_version": 1} | {key: content[key] for key in ("name", "alpha", "states")} | arrays
-        content |= {"layout": "state-first", "P": self.P.tolist(), "R": self.R.tolist()}
-        if self._has_costs:
-            content["costs"] = (self.costs if isinstance(self.alpha, tuple) else self.costs[0]).tolist()
-        return content
+        return as_format_2(self)
+
+
+def as_format_2(bandit: Bandit) -> dict[str, Any]:
+    def arm(model: Bandit, axes: Any) -> dict[str, Any]:
+        costs = model.costs[:, axes] if isinstance(model.alpha, tuple) else model.costs[0, axes]
+        arrays = {"P": model.P[axes], "R": model.R[axes], **({"costs": costs} if model._has_costs else {})}
+        return {key: array.tolist() for key, array in arrays.items()}
+
+    content = (
+        without_arms(bandit) | {"layout": "state-first"} | arm(bandit, slice(None) if bandit.types[1:] else 0)
+    )
+    return content | ({} if bandit._pooled is None else {"pooled": arm(bandit._pooled, 0)})
+
+
+def with_arms(bandit: Bandit, P: Floats, R: Floats, **changes: Any) -> Bandit:
+    """The same labels, budgets and start, unless they are among the `changes`, for arms that
+    behave otherwise."""
+    content: dict[str, Any] = without_arms(bandit) | {"P": P, "R": R, "layout": "state-first"}
+    del content["format_version"]
+    if bandit._has_costs:
+        content["costs"] = bandit.costs if isinstance(bandit.alpha, tuple) else bandit.costs[0]
+    return Bandit(**content | changes)
+
+
+def set_pooled(bandit: Bandit, pooled: Bandit) -> None:
+    """Keep, beside a fitted model, the one for all its arms together."""
+    vars(bandit)["_pooled"] = pooled
+
+
+def with_pooled_type(bandit: Bandit) -> Bandit:
+    """The model with its pooled arm as one more type, for arms that it has never seen; or else itself."""
+    pooled = bandit._pooled
+    if pooled is None or len(bandit.types) == 1:
+        return bandit
+    start = np.vstack([bandit.start, bandit.counts @ bandit.start / bandit.counts.sum()])
+    changes = {"types": None, "counts": np.append(bandit.counts, 0), "start": start}
+    if bandit._has_costs:
+        costs = np.concatenate([bandit.costs, pooled.costs], 1)
+        changes["costs"] = costs if isinstance(bandit.alpha, tuple) else costs[0]
+    return with_arms(
+        bandit, np.concatenate([bandit.P, pooled.P]), np.concatenate([bandit.R, pooled.R]), **changes
+    )
 
 
 def without_arms(bandit: Bandit) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxrb.model.array_files import mat_fields, npz_fields
-from jaxrb.model.bandit import INSTANCE_FORMAT, Bandit, add_warnings
+from jaxrb.model.bandit import INSTANCE_FORMAT, Bandit, add_warnings, set_pooled, with_arms
 from jaxrb.model.catalogue import NAMES, Fields, catalogue_fields
 from jaxrb.model.errors import InputError, blaming
 from jaxrb.model.limits import MAX_UNPACKED_BYTES
@@ -22,9 +22,19 @@ from jaxrb.model.validation import budgets_listed, checked_alpha
 _NUMERIC = ("P0", "P1", "R0", "R1", "P", "R", "alpha", "start", "counts", "costs")
 _KEYS = {
     key.lower(): key
-    for key in (*_NUMERIC, "name", "states", "types", "actions", "layout", "at_most", "format_version")
+    for key in (
+        *_NUMERIC,
+        "name",
+        "states",
+        "types",
+        "actions",
+        "layout",
+        "at_most",
+        "pooled",
+        "format_version",
+    )
 }
-_SINCE_FORMAT_2 = ("counts", "costs", "at_most", "types", "actions")
+_SINCE_FORMAT_2 = ("counts", "costs", "at_most", "types", "actions", "pooled")
 _COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", "arm")
 # Stands in for α where a budget is given outright, and α so plays no part.
 _UNUSED_ALPHA = 0.5
@@ -89,11 +99,21 @@ def read_instance(source: object, how: Reading) -> Bandit:
             raise InputError("the file has no alpha, the budget an arm: give it with --alpha (alpha=)")
         listed = budgets_listed(how.budget)
         fields.setdefault("alpha", [_UNUSED_ALPHA] * listed if listed else _UNUSED_ALPHA)
-        own_states = fields.pop("own_states", True)
+        own_states, pooled = fields.pop("own_states", True), fields.pop("pooled", None)
         bandit = Bandit(**fields)
         bandit._own_states[:] = own_states
+        if pooled is not None:
+            set_pooled(bandit, _pooled_model(bandit, pooled))
     add_warnings(bandit, notes)
     return bandit
+
+
+def _pooled_model(bandit: Bandit, content: Any) -> Bandit:
+    with blaming("pooled"):
+        if not isinstance(content, dict) or not {"P", "R"} <= content.keys():
+            raise InputError("it must hold one arm's P and R, and its costs if there are any")
+        alone = {"types": None, "counts": None, "start": None, "costs": content.get("costs")}
+        return with_arms(bandit, content["P"], content["R"], **alone)
 
 
 def parse_json(text: str) -> dict[str, Any]:

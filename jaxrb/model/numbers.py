@@ -1,10 +1,15 @@
 """Numbers as people type them: decimal commas, thousands, percentages, and accountants' minus signs."""
 
+import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from jaxrb.model.errors import InputError
 from jaxrb.model.text import narrow
+
+if TYPE_CHECKING:
+    from jaxrb.model.distributions import Floats
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = r"[+-]?[1-9][0-9]{{0,2}}({}[0-9]{{3}})+"
@@ -48,6 +53,24 @@ def read_number(cell: str, mark: str | None, place: str) -> float:
         raise InputError(f"{place}: {cell!r:.60} is not a finite number{mixed}")
     # Shifting the text, not dividing, makes 33.3% the very float that 0.333 is.
     return float(f"{text}e-2") if percent and "e" not in text.lower() else float(text) / 100**percent
+
+
+def read_numbers(cells: Sequence[str], place: Callable[[int], str]) -> "Floats":
+    """A column of numbers, with NaN for an empty cell. `place` says where a cell is, should it be wrong."""
+    import numpy as np  # --help reads this file, and does without it
+
+    mark = decimal_mark(cell for cell in cells if "," in cell or "." in cell or not cell.isascii())
+    with contextlib.suppress(ValueError):
+        numbers = np.array(cells, float)
+        if mark != "," and np.isfinite(numbers).all() and "_" not in "".join(cells):
+            return numbers
+    numbers = np.full(len(cells), np.nan)
+    for at, cell in enumerate(cells):
+        try:
+            numbers[at] = read_number(cell, mark, "") if cell else np.nan
+        except InputError as error:
+            raise InputError(f"{place(at)}{error}") from None
+    return numbers
 
 
 def read_amounts(text: str, name: str) -> float | list[float]:

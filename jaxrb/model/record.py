@@ -11,7 +11,11 @@ import numpy as np
 class Record:
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values: lists for arrays, and None for what is not finite."""
-        return {field.name: _plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
+        return {
+            field.name: _plain(getattr(self, field.name))
+            for field in dataclasses.fields(self)
+            if field.metadata.get("json", True)
+        }
 
     def __repr__(self) -> str:
         lines = []

@@ -25,13 +25,16 @@ class Table(NamedTuple):
                 return [place for place, found in enumerate(headings) if found == wanted]
         return []
 
+    def places_of(self, columns: Sequence[str]) -> list[int]:
+        for column in columns:
+            if len(self.places(column)) > 1:
+                raise InputError(f"line {self.header.line}: the column {column!r} appears twice")
+        return [self.places(column)[0] for column in columns]
+
     def rows(self, columns: Sequence[str], may_be_empty: Sequence[str] = ()) -> list[Row]:
         """The trimmed cells of `columns`, for each row under the header. Other columns are ignored."""
         header, separator = self.header, self.sheet.separator
-        for column in columns:
-            if len(self.places(column)) > 1:
-                raise InputError(f"line {header.line}: the column {column!r} appears twice")
-        places, rows = [self.places(column)[0] for column in columns], []
+        places, rows = self.places_of(columns), []
         for line, cells in self.sheet.rows():
             if line <= header.line or not any(cells) or cells == header.cells:
                 continue

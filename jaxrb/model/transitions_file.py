@@ -6,20 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb.model.actions import first_odd_action, number_actions
 from jaxrb.model.catalogue import Fields
 from jaxrb.model.distributions import Flags, Floats, Ints, look_like_percentages, normalised
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, blaming
 from jaxrb.model.labels import state_label
 from jaxrb.model.limits import require_model_size
 from jaxrb.model.numbers import decimal_mark, read_number
 from jaxrb.model.table import Table
 from jaxrb.model.text import canonical, narrow
-from jaxrb.model.validation import TWO_ACTIONS, Labels, mean_rewards
+from jaxrb.model.validation import Labels, mean_rewards
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
-_PLAIN_ACTIONS = {"0": 0, "passive": 0, "rest": 0, "1": 1, "active": 1, "pull": 1}
-_RESTING = ("none", "no", "nothing", "do nothing", "no action", "idle", "wait", "false", "off", "skip")
-_ACTING = ("yes", "act", "true", "on")
 
 
 class Transitions(NamedTuple):
@@ -32,7 +30,7 @@ class Transitions(NamedTuple):
 
 def read_transitions(table: Table, rest: str | None, budget_is_a_share: bool) -> Transitions:
     """`rest` names the resting action, where the labels and the costs do not tell."""
-    extras = [column for column in ("type", "count") if table.places(column)] + _cost_columns(table)
+    extras = [column for column in ("type", "count") if table.places(column)] + cost_columns(table)
     asked_for = any(column in table.renamed for column in extras)
     if extras and budget_is_a_share and not asked_for:
         # Format 1 ignored these columns, and a file that it could read must keep its meaning.
@@ -51,7 +49,7 @@ def read_transitions(table: Table, rest: str | None, budget_is_a_share: bool) ->
     return _Reader(table, extras).read(rest, plain_actions_only=False)
 
 
-def _cost_columns(table: Table) -> list[str]:
+def cost_columns(table: Table) -> list[str]:
     """`cost`, or else cost_NAME for each budget, in the order of the header."""
     if table.places("cost"):
         return ["cost"]
@@ -116,21 +114,13 @@ class _Reader:
     def _actions(self, rest: str | None, costs: Floats, plain_only: bool) -> tuple[tuple[str, ...], Ints]:
         """The labels, with the resting action first, and each row's number among them."""
         typed, row_of = _numbered([state_label(cell) for cell in self._cells["action"]], by_value=True)
-        keys = [_action_key(label) for label in typed]
-        if rest is None and all(key in _PLAIN_ACTIONS for key in keys):
-            return TWO_ACTIONS, np.array([_PLAIN_ACTIONS[key] for key in keys])[row_of]
-        distinct, number = _numbered(keys)
-        labels, action = [typed[keys.index(key)] for key in distinct], number[row_of]
-        if plain_only or (len(labels) != 2 and not len(costs)):
-            odd = int(np.argmin([key in _PLAIN_ACTIONS for key in keys]))
-            raise InputError(
-                f"line {self._lines[row_of == odd][0]}: the action {typed[odd]!r} makes {len(labels)} in all "
-                f"({', '.join(labels[:8])}), and without a cost column there must be two"
-            )
-        free = [not len(costs) or not costs[:, action == number].any() for number in range(len(labels))]
-        resting = _resting_action(distinct, free, rest, bool(len(costs)))
-        order = [resting, *(number for number in range(len(labels)) if number != resting)]
-        return tuple(labels[number] for number in order), np.argsort(order)[action]
+        odd = first_odd_action(typed)
+        if plain_only and odd is not None:
+            raise InputError("format 1 knows no such action")
+        costly = np.bincount(row_of, costs.any(0)) > 0 if len(costs) else None
+        with blaming(f"line {self._lines[row_of == (odd or 0)][0]}"):
+            labels, number = number_actions(typed, costly, rest)
+        return labels, number[row_of]
 
     def _targets(self, labels: Labels, own: Flags, kind: Ints) -> Ints:
         number = {narrow(label): index for index, label in enumerate(labels.states)}
@@ -207,31 +197,6 @@ class _Reader:
                 f"line {lines[here]}: the {what} is {values[here]:g}, "
                 f"but line {lines[there]} has {values[there]:g} for the same {same}"
             )
-
-
-def _action_key(label: str) -> str:
-    return state_label(narrow(label)).casefold()
-
-
-def _resting_action(keys: Sequence[str], free: list[bool], rest: str | None, has_costs: bool) -> int:
-    """By the user's word, or else by the costs, or else by the labels."""
-    if rest is not None:
-        if _action_key(str(rest)) not in keys:
-            raise InputError(f"--rest {rest!r} is none of the actions {', '.join(keys)}")
-        return keys.index(_action_key(str(rest)))
-    candidates = [number for number in range(len(keys)) if free[number]]
-    if not candidates:
-        raise InputError(
-            "no action is free: one must cost 0 in every state, so that it always fits the budget"
-        )
-    named = [
-        number for number in candidates if keys[number] in _RESTING or _PLAIN_ACTIONS.get(keys[number]) == 0
-    ]
-    left = [number for number in candidates if keys[number] not in (*_ACTING, "active", "pull")]
-    for choices in (named, left, candidates[:1] * has_costs):
-        if len(choices) == 1:
-            return choices[0]
-    raise InputError(f"say which of the actions {' and '.join(keys)} rests, with --rest LABEL (rest=)")
 
 
 def _numbered(labels: Sequence[str], by_value: bool = False) -> tuple[tuple[str, ...], Ints]:

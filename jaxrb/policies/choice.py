@@ -13,6 +13,7 @@ from jaxrb.policies.custom import ArmPolicy, CountPolicy, custom_definition
 from jaxrb.policies.definition import Definition
 from jaxrb.policies.registry import POLICIES, Entry, find_entry
 from jaxrb.policies.rules import Policy
+from jaxrb.theory.horizon import Horizon
 from jaxrb.theory.problem import Problem
 
 PolicyLike = str | CountPolicy | ArmPolicy
@@ -37,6 +38,11 @@ class Choice(NamedTuple):
     def can_run(self) -> bool:
         return self.definition.build is not None
 
+    def under(self, horizon: Horizon | None) -> "Choice":
+        """The choice in a run that may have a discount."""
+        takes_it = horizon is not None and self.definition.takes_discount and not self.arguments
+        return self._replace(arguments=(horizon.discount,)) if horizon and takes_it else self
+
     def require_applies(self, bandit: Bandit) -> None:
         if reason := self.definition.obstacle(bandit, *self.arguments):
             raise NotApplicable(
@@ -48,12 +54,13 @@ class Choice(NamedTuple):
         return special(problem, *self.arguments)._replace(name=self.name) if special else self.build(problem)
 
     def build(self, problem: Problem) -> Policy:
-        self.require_applies(problem.bandit)
+        choice, problem = self.under(problem.horizon), problem.as_believed
+        choice.require_applies(problem.bandit)
         if self.definition.build is None:
             raise NotApplicable(
                 f"the policy {self.name} cannot be run: only its gap can be solved for, by method exact"
             )
-        return self.definition.build(problem, *self.arguments)._replace(name=self.name)
+        return self.definition.build(problem, *choice.arguments)._replace(name=self.name)
 
 
 def choose(policy: PolicyLike | None, bandit: Bandit) -> Choice:

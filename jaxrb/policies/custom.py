@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrb.model.errors import InputError
@@ -76,7 +77,8 @@ def _count_rule(name: str, policy: CountPolicy, actions: int) -> CountRule:
                 f"not (groups, {len(counts)}) with 1 to {MAX_GROUPS} groups"
             )
         groups = _whole(name, "groups", groups, groups.shape)
-        if (groups < 0).any() or (groups.sum(0) != counts).any():
+        # Starts that are drawn on the device are held to the budget by the first step instead.
+        if isinstance(counts, np.ndarray) and ((groups < 0).any() or (groups.sum(0) != counts).any()):
             raise InputError(f"init of the policy {name!r} {CHANGED}")
         return groups
 

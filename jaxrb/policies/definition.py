@@ -35,6 +35,7 @@ class Definition(NamedTuple):
         obstacle: why it does not apply to a Bandit (and its argument), as a clause; or None if it does.
         parse: reads the text after the colon, if it takes an argument.
         needs_argument: whether the name alone is not enough.
+        takes_discount: whether a run's discount is its argument, if it is given none.
         has_memory: whether it must remember real arms from one day to the next.
         build_for_real_arms: what the controller uses in place of `build`. No obstacle holds for it.
     """
@@ -45,6 +46,7 @@ class Definition(NamedTuple):
     obstacle: Callable[..., str | None] = lambda *_: None
     parse: Callable[[str, Bandit], Argument] | None = None
     needs_argument: bool = False
+    takes_discount: bool = False
     has_memory: bool = False
     build_for_real_arms: Callable[..., "Policy"] | None = None
 

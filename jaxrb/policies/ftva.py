@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrb.model.bandit import kernel
+from jaxrb.model.errors import NotApplicable
 from jaxrb.model.limits import MAX_STATES
 from jaxrb.policies import id as id_policy
 from jaxrb.policies.definition import Definition, Look, needs_the_papers_case
@@ -34,6 +35,10 @@ class Params(NamedTuple):
 
 
 def build(problem: Problem) -> Policy:
+    if problem.truth:
+        raise NotApplicable(
+            "ftva does not apply: a twin can share its arm's luck only if the plan's model is the true one"
+        )
     first_twin = categorical(problem.lp.dynamics.occupancy.T.reshape(1, -1))
     alone = categorical(kernel(problem.bandit).swapaxes(0, 1).reshape(-1, problem.size))
     return Policy(_RULE, Params(id_policy.follower_params(problem), first_twin, alone), square_root_gap=True)

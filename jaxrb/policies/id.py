@@ -38,7 +38,9 @@ def follower_params(problem: Problem) -> Params:
     wishes, bits, size = problem.lp.dynamics.policy.T, _wish_bits(problem), problem.size
     # The bits may have room for more actions than there are. Those rows are never read.
     actions = np.minimum(np.arange(1 << bits), problem.actions - 1)
-    moves = csr_array(kernel(problem.bandit)[actions].swapaxes(0, 1).reshape(-1, size)).tocoo()
+    moves = csr_array(
+        kernel(problem.truth or problem.bandit)[actions].swapaxes(0, 1).reshape(-1, size)
+    ).tocoo()
     next_cell = (moves.row >> bits) // size * size + moves.col
     move, wish = np.nonzero((wishes > 0)[next_cell])
     chances = moves.data[move] * wishes[next_cell[move], wish]

@@ -1,9 +1,11 @@
 """The LP index policy: upgrade first where the LP's own values gain most for what is spent."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from jaxrb.model.bandit import spending
-from jaxrb.model.distributions import Ints
+from jaxrb.model.bandit import has_costs, spending
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.policies.definition import Definition, Look
 from jaxrb.policies.rules import Policy
 from jaxrb.policies.walk import walk_policy
@@ -13,6 +15,7 @@ from jaxrb.theory.problem import Problem
 from jaxrb.theory.upgrades import (
     Upgrades,
     efficiency,
+    first_efficiency,
     hull,
     levels,
     noiseless_loss,
@@ -28,6 +31,25 @@ _MOST_TRIED, _MOST_TRIALS, _TRIAL_STEPS = 200, 24, 60
 
 
 def build(problem: Problem) -> Policy:
+    if problem.horizon is None:
+        return long_run(problem)
+    # Over a horizon each step has its own values, and so its own list.
+    schedule, today = problem.schedule, []
+    for cost, price, occupancy in zip(schedule.cost, schedule.price, schedule.occupancy, strict=True):
+        today.append(
+            _listed(replace(problem, lp=replace(problem.lp, cost=cost, price=price, safest=occupancy)), 1)
+        )
+    longest = max(len(upgrades.cell) for upgrades, _ in today)
+    by_step = tuple(walk_policy(problem, *listed, longest) for listed in today)
+    return Policy(by_step[0].rule, by_step[0].params, by_step=by_step)
+
+
+def long_run(problem: Problem) -> Policy:
+    return walk_policy(problem, *_listed(problem, _TRIAL_STEPS))
+
+
+def _listed(problem: Problem, trial_steps: int) -> tuple[Upgrades, Floats]:
+    """The list, and each cell's index as `check` gives it; with costs, its gain for each unit spent."""
     bandit, lp = problem.bandit, problem.lp
     # An action's value is its reward plus the bias of where it leads, up to a constant in each cell.
     value, spend = np.tensordot(lp.price, spending(bandit), 1) - lp.cost, weighted_spending(bandit, lp)
@@ -41,16 +63,16 @@ def build(problem: Problem) -> Policy:
     level = levels(index, tie_tolerance(problem))
     upgrades = ranked(problem, upgrades, level, levels(taken, _SAME_SHARE))
     if np.count_nonzero(lp.price) > 1 and len(level) <= _MOST_TRIED:
-        upgrades = _with_best_ties(problem, upgrades, np.sort(level))
-    return walk_policy(problem, upgrades)
+        upgrades = _with_best_ties(problem, upgrades, np.sort(level), trial_steps)
+    return upgrades, first_efficiency(value, spend) if has_costs(bandit) else lp.cost[0] - lp.cost[1]
 
 
-def _with_best_ties(problem: Problem, upgrades: Upgrades, level: Ints) -> Upgrades:
+def _with_best_ties(problem: Problem, upgrades: Upgrades, level: Ints, steps: int) -> Upgrades:
     """With several tight budgets no order follows the LP, since the first of two ties takes all it can.
 
     So tied neighbours are swapped for as long as that lowers the loss of infinitely many arms.
     """
-    ties, least = np.flatnonzero(np.diff(level) == 0), noiseless_loss(problem, upgrades, _TRIAL_STEPS)
+    ties, least = np.flatnonzero(np.diff(level) == 0), noiseless_loss(problem, upgrades, steps)
     untried = list(ties)
     for _ in range(_MOST_TRIALS):
         if not untried:
@@ -58,7 +80,7 @@ def _with_best_ties(problem: Problem, upgrades: Upgrades, level: Ints) -> Upgrad
         first, order = untried.pop(0), np.arange(len(level))
         order[[first, first + 1]] = first + 1, first
         if upgrades.cell[first] != upgrades.cell[first + 1]:
-            loss = noiseless_loss(problem, upgrades.only(order), _TRIAL_STEPS)
+            loss = noiseless_loss(problem, upgrades.only(order), steps)
             if loss < least - TIE * problem.lp.reward_range:
                 upgrades, least, untried = upgrades.only(order), loss, [tie for tie in ties if tie != first]
     return upgrades

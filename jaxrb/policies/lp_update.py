@@ -59,7 +59,7 @@ def obstacle(bandit: Bandit, lookahead: int = SHORTEST) -> str | None:
 
 def build(problem: Problem, lookahead: int | None = None) -> Policy:
     lookahead = lookahead or choose_lookahead(problem)
-    tableau = build_tableau(OneStep(problem), lookahead)
+    tableau = build_tableau(OneStep(problem.bandit, problem.lp, problem.limits), lookahead)
     if not np.abs(tableau.response).max() < _LARGEST_ENTRY:
         raise NotApplicable(
             f"lp-update does not apply with a look-ahead of {lookahead}: the optimum is so unstable "
@@ -71,7 +71,10 @@ def build(problem: Problem, lookahead: int | None = None) -> Policy:
 def build_for_real_arms(problem: Problem, lookahead: int | None = None) -> Policy:
     """A controller has a single path, so HiGHS can solve its plans, at any size."""
     lookahead = lookahead or choose_lookahead(problem)
-    solver, params = HostSolver(OneStep(problem), lookahead), _params(problem, None)
+    solver, params = (
+        HostSolver(OneStep(problem.bandit, problem.lp, problem.limits), lookahead),
+        _params(problem, None),
+    )
 
     def with_todays_plan(counts: Ints) -> Params:
         return params._replace(plan=solver.solve(counts, afresh=True)[0])
@@ -81,7 +84,7 @@ def build_for_real_arms(problem: Problem, lookahead: int | None = None) -> Polic
 
 def _params(problem: Problem, plan: Any) -> Params:
     return Params(
-        plan, budget_of(problem), lp_index.build(problem).params if has_costs(problem.bandit) else None
+        plan, budget_of(problem), lp_index.long_run(problem).params if has_costs(problem.bandit) else None
     )
 
 

@@ -5,7 +5,7 @@ from jaxrb.policies.definition import Definition, Look
 from jaxrb.policies.rules import Policy
 from jaxrb.policies.walk import walk_policy
 from jaxrb.theory.problem import Problem
-from jaxrb.theory.upgrades import hull, next_reward, ranked, weighted_spending
+from jaxrb.theory.upgrades import first_efficiency, hull, next_reward, ranked, weighted_spending
 
 # The next step weighs just enough to settle ties, as when rewards depend on the state alone.
 _NEXT_STEP, _LEAST_GAIN = 1e-7, 1e-14
@@ -15,9 +15,10 @@ def build(problem: Problem) -> Policy:
     bandit, lp = problem.bandit, problem.lp
     now, later = rewards(bandit), next_reward(bandit)
     value = now - now[0] + _NEXT_STEP * (later - later[0])
-    upgrades = hull(bandit, value, weighted_spending(bandit, lp), _LEAST_GAIN * lp.reward_range)
+    spend = weighted_spending(bandit, lp)
+    upgrades = hull(bandit, value, spend, _LEAST_GAIN * lp.reward_range)
     # With no rank of its own, `ranked` goes by just these two gains.
-    return walk_policy(problem, ranked(problem, upgrades))
+    return walk_policy(problem, ranked(problem, upgrades), first_efficiency(now, spend))
 
 
 DEFINITION = Definition("myopic", build, Look("#661100", "v", ":"))

@@ -75,7 +75,8 @@ class Policy(NamedTuple):
 
     Theory knows of it: the `upgrades` that it walks, if it is an index policy; its `lookahead`, if it
     plans; whether it keeps a local set, as two-set does; and whether its gap is known to be O(1/√N).
-    On real arms, `params_for` may work the params out on the host from each day's counts.
+    On real arms, `params_for` may work the params out on the host from each day's counts. An index
+    policy's `index_of_cell` is what it shows people. One that changes over a horizon has itself `by_step`.
     """
 
     rule: CountRule | BlockRule | ArmRule
@@ -86,6 +87,8 @@ class Policy(NamedTuple):
     square_root_gap: bool = False
     lookahead: int | None = None
     params_for: Callable[[Any], Any] | None = None
+    index_of_cell: Any = None
+    by_step: tuple[Any, ...] = ()
 
     @property
     def most_arms(self) -> int:

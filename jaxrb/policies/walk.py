@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrb.model.bandit import has_costs, spending
+from jaxrb.model.distributions import Floats
 from jaxrb.policies.rules import CountRule, Policy, single_group
 from jaxrb.sampling.alias import lookup
 from jaxrb.sampling.counting import running_total, total
@@ -38,19 +39,29 @@ class _List(NamedTuple):
     out_of: Staged
 
 
-def walk_policy(problem: Problem, upgrades: Upgrades) -> Policy:
+def walk_policy(problem: Problem, upgrades: Upgrades, index: Floats | None = None, length: int = 0) -> Policy:
+    """`index` [cells] is what the list was sorted by. Lists of one `length` have params of one shape."""
     cells, count = upgrades.cell.astype(np.int32), len(upgrades.cell)
     if not has_costs(problem.bandit):
         listed = np.isin(np.arange(problem.cells), cells)
         order = np.append(cells, np.flatnonzero(~listed)).astype(np.int32)
         budget = (problem.budget * listed).astype(np.int32)
-        return Policy(
-            _PULL_RULE, _Order(budget, order, np.argsort(order).astype(np.int32)), upgrades=upgrades
-        )
-    into, out_of = np.full((2, problem.cells, problem.actions), count, np.int32)
+        params = _Order(budget, order, np.argsort(order).astype(np.int32))
+        return Policy(_PULL_RULE, params, upgrades=upgrades, index_of_cell=index)
+    spare = max(length - count, 0)
+    into, out_of = np.full((2, problem.cells, problem.actions), count + spare, np.int32)
     into[cells, upgrades.target] = out_of[cells, upgrades.source] = np.arange(count)
-    extra = upgrades.change(spending(problem.bandit)).T
-    return Policy(_COST_RULE, _List(problem.limits * FITS, cells, extra, into, out_of), upgrades=upgrades)
+    # No action leads into or out of the padding, so what it takes is never read.
+    cells, extra = (
+        np.pad(cells, (0, spare)),
+        np.pad(upgrades.change(spending(problem.bandit)).T, ((0, spare), (0, 0))),
+    )
+    return Policy(
+        _COST_RULE,
+        _List(problem.limits * FITS, cells, extra, into, out_of),
+        upgrades=upgrades,
+        index_of_cell=index,
+    )
 
 
 def _pull_in_order(params: _Order, groups: Array, key: Key) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def build(problem: Problem, discount: float = 1.0) -> Policy:
     ranks = [levels(index[cells], tolerance)]
     if discount == 1 and len(np.unique(ranks[0])) < len(cells):
         ranks.append(levels(np.nan_to_num(whittle_index(bandit, _NEAR_ONE).ravel()[cells]), tolerance))
-    return walk_policy(problem, ranked(problem, pulls(cells), *ranks))
+    return walk_policy(problem, ranked(problem, pulls(cells), *ranks), index)
 
 
-DEFINITION = Definition("whittle", build, Look("#009E73", "^", "-."), obstacle, parse)
+DEFINITION = Definition("whittle", build, Look("#009E73", "^", "-."), obstacle, parse, takes_discount=True)

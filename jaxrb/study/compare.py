@@ -26,6 +26,9 @@ def compare(
     arms: int | None = None,
     *,
     budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+    plan_with: Bandit | None = None,
     max_seconds: float = 60.0,
     seed: int = 0,
     devices: int | None = None,
@@ -35,7 +38,7 @@ def compare(
 
     Args:
         policies: names, or policies of your own. If left out, every built-in one that applies.
-        arms, budget, seed, devices, progress: as for `gap`.
+        arms, budget, horizon, discount, plan_with, seed, devices, progress: as for `gap`.
         max_seconds: the time for all the policies together. Compiling does not count.
 
     A policy that fails or does not apply is listed under `skipped`. On Ctrl-C, the KeyboardInterrupt
@@ -46,7 +49,9 @@ def compare(
     ['lp-index']
     """
     work = Work(max_seconds=max_seconds, seed=seed, devices=devices)
-    return run_comparison(pose(bandit, arms, budget), policies, work, progress, lambda row: None)
+    return run_comparison(
+        pose(bandit, arms, budget, horizon, discount, plan_with), policies, work, progress, lambda row: None
+    )
 
 
 def run_comparison(

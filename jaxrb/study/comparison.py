@@ -9,7 +9,7 @@ from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
 from jaxrb.model.record import Record
 from jaxrb.policies.registry import find_entry
-from jaxrb.theory.markov import idle_reward
+from jaxrb.theory.markov import idle_reward, idle_total
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.reachable import reachable_bound
 
@@ -34,6 +34,8 @@ class Comparison(Record):
     name: str
     arms: int
     budget: Any
+    horizon: int | None
+    discount: float | None
     bound: float
     idle_reward: float
     rows: list[Standing]
@@ -58,8 +60,13 @@ class Comparison(Record):
 
 
 def summarise(problem: Problem, gaps: Sequence[Gap], skipped: dict[str, str], notes: list[str]) -> Comparison:
-    lp, idle = problem.lp, idle_reward(problem.bandit, problem.start)
-    room, gaps = lp.bound - idle, ranking.ranked(gaps)
+    lp, horizon = problem.lp, problem.horizon
+    idle = (
+        idle_total(problem.bandit, problem.mean_start, horizon.weights)
+        if horizon
+        else idle_reward(problem.bandit, problem.start)
+    )
+    room, gaps = problem.bound - idle, ranking.ranked(gaps)
 
     def standing(row: Gap) -> Standing:
         loss = row.gap if row.resolved else row.gap_upper
@@ -78,7 +85,9 @@ def summarise(problem: Problem, gaps: Sequence[Gap], skipped: dict[str, str], no
         name=problem.bandit.name,
         arms=problem.arms,
         budget=problem.stated_budget,
-        bound=lp.bound,
+        horizon=horizon.stated if horizon else None,
+        discount=horizon.discount if horizon else None,
+        bound=problem.bound,
         idle_reward=idle,
         rows=rows,
         best=best,
@@ -102,14 +111,15 @@ def _advice(problem: Problem, rows: list[Standing], best: list[str]) -> str:
 
     # No policy can earn more than the bound that arms can reach, so that caps what another could add.
     lp = problem.lp
-    reachable = reachable_bound(problem.bandit, lp, problem.start.astype(float))
+    reachable = None if problem.horizon else reachable_bound(problem.bandit, lp, problem.start.astype(float))
     loss = (choice.gap or 0) + 2 * (choice.gap_se or 0) if choice.resolved else choice.gap_upper or 0
     most = max(loss - (0 if reachable is None else lp.bound - reachable), 0)
     if most == 0:
         advice += ". No other policy could add anything that a float can hold."
     else:
-        share = f", which is {100 * most / abs(lp.bound):.2g}% of the bound" if lp.bound else ""
-        advice += f". No other policy could add more than {most:.2g} an arm and step{share}."
+        period = " in all" if problem.horizon else " and step"
+        share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
+        advice += f". No other policy could add more than {most:.2g} an arm{period}{share}."
     if unknown := [row.policy for row in rows if row not in known]:
         advice += f" It was not compared with {', '.join(unknown)}, which could not be measured in this time."
     return advice

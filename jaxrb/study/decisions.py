@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrb.model.distributions import Ints
+from jaxrb.model.distributions import Floats, Ints
 from jaxrb.policies.budget import Budget, budget_of
 from jaxrb.policies.faults import arm_faults, count_faults, require_no_faults
 from jaxrb.policies.rules import ArmRule, BlockRule, CountRule, Policy, plan_of
 from jaxrb.sampling.words import Key
 from jaxrb.study.memory import Memory
 from jaxrb.theory.problem import Problem
+from jaxrb.theory.upgrades import walk
 
 
 class Decision(NamedTuple):
@@ -30,6 +31,10 @@ def decide(problem: Problem, policy: Policy, memory: Memory, cells: Ints, places
     """`places` are the arms' sets or IDs from the last call, with −1 for newcomers."""
     rng = np.random.default_rng([memory.seed, memory.calls])
     key = Key(*rng.integers(2**32, size=2, dtype=np.uint32))
+    if policy.upgrades is not None:
+        # An index policy's walk needs no device, and so no time to compile.
+        plan = walk(problem, policy.upgrades, np.bincount(cells, minlength=problem.cells))
+        return Decision(_deal(plan.T, cells, rng) % problem.actions, np.zeros_like(cells))
     with jax.enable_x64(True):
         if isinstance(policy.rule, CountRule):
             return _on_counts(problem, policy, cells, places, key, rng)
@@ -54,6 +59,23 @@ def decide(problem: Problem, policy: Policy, memory: Memory, cells: Ints, places
         # Where arms take turns, the IDs are their places in the line, which a file can keep.
         line = (ids - int(rule.first_in_line(private))) % len(ids) if rule.first_in_line else ids
         return Decision(np.asarray(actions)[ids].astype(np.int64), line, private)
+
+
+def explain(policy: Policy, cells: Ints, actions: Ints) -> tuple[Floats, Ints]:
+    """Under an index policy: each arm's index, and its rank from 1.
+
+    Of equal arms, those acted on rank first.
+    """
+    assert policy.upgrades is not None
+    size, listed = max(cells.max(), policy.upgrades.cell.max(initial=0)) + 1, policy.upgrades.cell
+    place = np.full(size, len(listed))
+    place[listed[::-1]] = np.arange(len(listed))[::-1]
+    index = np.full(len(cells), np.nan) if policy.index_of_cell is None else policy.index_of_cell[cells]
+    return index, 1 + np.argsort(
+        np.lexsort(
+            [actions == 0, -np.nan_to_num(index).round(12) * (place[cells] == len(listed)), place[cells]]
+        )
+    )
 
 
 def _on_counts(

@@ -25,6 +25,7 @@ FOLDER_FORMAT = 2
 _MOST_STORED_ENTRIES = 10**6
 MANIFEST, TABLE = "sweep.json", "results.csv"
 PLOTS = {"total": "total_ratio", "log": "log_gap_ratio"}
+_LATER_FIELDS = {"lookahead", "horizon", "discount"}
 _PACKAGES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "optax")
 _KINDS = {
     "instance": dict,
@@ -36,15 +37,16 @@ _KINDS = {
 }
 
 
-def new_manifest(bandit: Bandit, work: "Work", budget: Any) -> dict[str, Any]:
+def new_manifest(bandit: Bandit, work: "Work", terms: dict[str, Any]) -> dict[str, Any]:
     """It has the oldest format that can hold it."""
-    options = dataclasses.asdict(work) | ({} if budget is None else {"budget": np.asarray(budget).tolist()})
+    options = dataclasses.asdict(work) | {name: np.asarray(value).tolist() for name, value in terms.items()}
     del options["devices"]  # they do not change the numbers
-    if work.steps is not None and work.burn_in is not None and work.method != "exact":
+    fixed = [work.seeds] if terms.keys() & {"horizon", "discount"} else [work.steps, work.burn_in]
+    if None not in fixed and work.method != "exact":
         options |= {"rtol": None, "max_seconds": None}
     instance = bandit.to_dict() if bandit.P.size <= _MOST_STORED_ENTRIES else without_arms(bandit)
     return {
-        "format_version": instance["format_version"] if budget is None else FOLDER_FORMAT,
+        "format_version": FOLDER_FORMAT if terms else instance["format_version"],
         "instance": instance,
         "fingerprint": fingerprint(bandit),
         "options": options,
@@ -117,11 +119,11 @@ def _settings(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def add_row(manifest: dict[str, Any], row: Gap) -> None:
-    """Format 1 has no look-ahead, so only a row that has one raises the format."""
-    content = row.to_dict()
-    if row.lookahead is None:
-        del content["lookahead"]
-    else:
+    """Format 1 lacks some fields, so only a row that uses one raises the format."""
+    content = {
+        key: value for key, value in row.to_dict().items() if value is not None or key not in _LATER_FIELDS
+    }
+    if content.keys() & _LATER_FIELDS:
         manifest["format_version"] = FOLDER_FORMAT
     manifest["rows"].append(content)
 

@@ -37,14 +37,31 @@ class Memory(NamedTuple):
         return np.array([known.get(str(arm), -1) for arm in arms], np.int64)
 
 
-def read_memory(path: Path, instance: str, policy: str) -> Memory:
+class Owner(NamedTuple):
+    """What a memory belongs to: a digest of the model, the policy's name, and the model's states
+    and actions."""
+
+    instance: str
+    policy: str
+    labels: list[list[str]]
+
+
+def read_memory(path: Path, owner: Owner, new_model: bool) -> Memory:
+    """With `new_model`, the memory of another model is taken too, if that had the same labels."""
+    instance, policy, labels = owner
     with blaming(path):
         stored = parse_json(decode(path.read_bytes()))
         if not {"format_version", "instance", "policy"} <= stored.keys():
             raise InputError("this is not a controller's memory file")
         require_format(stored["format_version"], MEMORY_FORMAT)
-        if stored["instance"] != instance:
-            raise InputError("this memory belongs to another instance: use a new file")
+        if stored["instance"] != instance and not new_model:
+            raise InputError(
+                "this memory belongs to another instance: use a new file, or --new-model if the model was "
+                "refitted"
+            )
+        # A memory from jaxrb 0.1 has no labels, so there the user's word is taken.
+        if stored["instance"] != instance and stored.get("labels", labels) != labels:
+            raise InputError("this memory belongs to a model with other states or actions: use a new file")
         if stored["policy"] != policy:
             raise InputError(
                 f"this memory belongs to the policy {stored['policy']!r}, not {policy!r}: use a new file"
@@ -57,8 +74,8 @@ def read_memory(path: Path, instance: str, policy: str) -> Memory:
     return Memory(stored["seed"], stored["calls"], arms, np.array(places, np.int64))
 
 
-def write_memory(path: Path, instance: str, policy: str, memory: Memory) -> None:
-    head = {"format_version": MEMORY_FORMAT, "instance": instance, "policy": policy}
+def write_memory(path: Path, owner: Owner, memory: Memory) -> None:
+    head = {"format_version": MEMORY_FORMAT, **owner._asdict()}
     body = {
         "seed": memory.seed,
         "calls": memory.calls,

@@ -19,11 +19,15 @@ Place = Callable[[int], str]
 
 
 class Observed(NamedTuple):
-    """Each arm's name as it is remembered, and the numbers of its type and of its state."""
+    """Each arm's name as it is remembered, and the numbers of its type and of its state.
+
+    The type of an arm that a fitted model has never seen is one past the last.
+    """
 
     keys: Sequence[Any]
     types: Ints
     states: Ints
+    notes: list[str]
 
 
 def read_arms(
@@ -49,12 +53,13 @@ def observe(
     """
     numbers = _numbers(bandit.states, states, "state", place or "states[{}]".format)
     keys = range(len(numbers)) if names is None else _arm_keys(names, place or "arms[{}]".format)
+    stranger = None if bandit._pooled is None else len(bandit.types)
     if types is not None and len(bandit.types) > 1:
-        kinds = _numbers(bandit.types, types, "type", place or "types[{}]".format)
+        kinds = _numbers(bandit.types, types, "type", place or "types[{}]".format, stranger)
     elif len(bandit.types) == 1:
         kinds = np.zeros(len(numbers), np.int64)
     elif names is not None:
-        kinds = _numbers(bandit.types, keys, "type", place or "arms[{}]".format, from_names=True)
+        kinds = _numbers(bandit.types, keys, "type", place or "arms[{}]".format, stranger, from_names=True)
     elif len(numbers) == bandit.counts.sum():
         kinds = np.repeat(np.arange(len(bandit.types)), bandit.counts)
     else:
@@ -64,16 +69,32 @@ def observe(
     for what, given in (("arms", keys), ("types", kinds)):
         if len(given) != len(numbers):
             raise InputError(f"there are {len(given)} {what} but {len(numbers)} states")
-    if (wrong := np.flatnonzero(~bandit._own_states[kinds, numbers])).size:
+    if (wrong := np.flatnonzero(~bandit._own_states[np.minimum(kinds, len(bandit.types) - 1), numbers])).size:
         at, where = wrong[0], place or "states[{}]".format
         raise InputError(
             f"{where(at)}: the type {bandit.types[kinds[at]]!r} has no state {bandit.states[numbers[at]]!r}"
         )
-    return Observed(keys, kinds, numbers)
+    notes, new = [], np.flatnonzero(kinds == len(bandit.types))
+    if new.size:
+        notes.append(
+            f"{new.size:,} of the arms, the first of them {keys[new[0]]!r:.60}, are of no type that the "
+            "model has seen, and got the pooled model."
+        )
+    return Observed(keys, kinds, numbers, notes)
 
 
-def _numbers(labels: tuple[str, ...], given: Any, what: str, place: Place, from_names: bool = False) -> Ints:
-    """Text is a label, or else a number from 0. A number is always a number from 0."""
+def _numbers(
+    labels: tuple[str, ...],
+    given: Any,
+    what: str,
+    place: Place,
+    stranger: int | None = None,
+    from_names: bool = False,
+) -> Ints:
+    """Text is a label, or else a number from 0. A number is always a number from 0.
+
+    Text that is neither gets the number `stranger`, if there is one.
+    """
     if (
         isinstance(given, str | Mapping | Set)
         or not hasattr(given, "__len__")
@@ -87,7 +108,7 @@ def _numbers(labels: tuple[str, ...], given: Any, what: str, place: Place, from_
     if items.dtype.kind in "iu":
         numbers = items.astype(np.int64)
     else:
-        known = label_numbers(labels, or_numbers=not from_names)
+        known = label_numbers(labels, or_numbers=not from_names and stranger is None)
 
         def number(item: object) -> int:
             if isinstance(item, str):
@@ -95,7 +116,11 @@ def _numbers(labels: tuple[str, ...], given: Any, what: str, place: Place, from_
             return int(item) if isinstance(item, int | float | np.number) and item in range(size) else -1
 
         numbers = np.array([number(item) for item in items.tolist()], np.int64)
-    if (wrong := np.flatnonzero((numbers < 0) | (numbers >= size))).size:
+    is_wrong = (numbers < 0) | (numbers >= size)
+    if stranger is not None:
+        is_new = is_wrong & np.array([isinstance(item, str) for item in items.tolist()])
+        numbers[is_new], is_wrong = stranger, is_wrong & ~is_new
+    if (wrong := np.flatnonzero(is_wrong)).size:
         listed = ", ".join(labels[:12]) + (", …" if size > 12 else "")
         item = items[wrong[0] : wrong[0] + 1].tolist()[0]
         hint = ". With no type given, an arm's name must be its type" if from_names else ""

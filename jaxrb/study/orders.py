@@ -44,14 +44,14 @@ def record(manifest: dict[str, Any], choice: Choice, problem: Problem) -> None:
         manifest["orders"][choice.name][str(problem.arms)] = _digest(upgrades)
 
 
-def changed_orders(manifest: dict[str, Any], bandit: Bandit, budget: Any) -> list[str]:
+def changed_orders(manifest: dict[str, Any], bandit: Bandit, terms: dict[str, Any]) -> list[str]:
     """A warning for each policy whose stored rows were, or may have been, measured with another order."""
     changed: dict[tuple[str, bool], list[int]] = {}
     for name, arms in sorted((row["policy"], row["arms"]) for row in manifest["rows"]):
         stored = manifest["orders"].get(name, {}).get(str(arms))
-        if stored is None and name not in ("lp-index", "whittle"):
+        if stored is None and (terms or name not in ("lp-index", "whittle")):
             continue
-        problem = pose(bandit, arms, budget)
+        problem = pose(bandit, arms, **terms)
         try:
             now = _digest(choose(name, bandit).build(problem).upgrades)
         except NotApplicable:

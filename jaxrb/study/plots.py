@@ -77,14 +77,6 @@ def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
     return paths
 
 
-def require_picture_path(path: Path) -> None:
-    """Refuse a path that could not be written, before the work that it is to show."""
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"{path}: a plot must end in .png, .pdf or .svg")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: its folder does not exist")
-
-
 def save_picture(figure: Figure, path: Path) -> None:
     picture = io.BytesIO()
     with warnings.catch_warnings():

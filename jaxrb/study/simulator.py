@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrb.engine.chunk import Chunk, Span
 from jaxrb.engine.counts import BATCHES_A_CHUNK
+from jaxrb.engine.ledger import ledger_of
 from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
-from jaxrb.model.bandit import Bandit, rewards, spending
+from jaxrb.model.bandit import Bandit
 from jaxrb.policies.choice import PolicyLike, choose
 from jaxrb.sampling.batching import for_one_seed
-from jaxrb.theory.problem import STILL_FITS, Problem, pose
+from jaxrb.theory.problem import Problem, pose
 
 
 class Info(NamedTuple):
@@ -103,13 +103,10 @@ def simulator(
 
 def _info(problem: Problem, tally: Array, faults: Array) -> Info:
     """From the arms on each [action, cell, seed], with the seed axis first."""
-    bandit, lp = problem.bandit, problem.lp
-    tables = np.reshape([lp.cost, rewards(bandit), *spending(bandit)], (-1, lp.cost.size))
-    totals = tables @ tally.reshape(lp.cost.size, -1).astype(jnp.float64)
-    spent, limits = totals[2:], problem.limits[:, None]
-    loss = totals[0] + lp.price @ jnp.where(spent * STILL_FITS < limits, limits - spent, 0)
-    reward, loss = (jnp.where(faults > 0, jnp.nan, total / problem.arms) for total in (totals[1], loss))
-    return Info(tally.T.reshape(-1, *bandit.start.shape, problem.actions), reward, loss)
+    ledger = ledger_of(problem)
+    loss, reward, faults = ledger.settle(faults, ledger.parts_of_counts(tally))
+    reward, loss = (jnp.where(faults > 0, jnp.nan, total / problem.arms) for total in (reward, loss))
+    return Info(tally.T.reshape(-1, *problem.bandit.start.shape, problem.actions), reward, loss)
 
 
 def _words(key: Array) -> Array:

@@ -3,9 +3,10 @@
 import errno
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -30,6 +31,18 @@ def replace_file(path: Path, data: bytes) -> None:
         raise _explained(path, error) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_writable(path: Path, suffixes: Sequence[str], inputs: Sequence[Any] = ()) -> None:
+    """Refuse, before the work is done, a path that could not be written, or that would replace an input."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: its folder does not exist")
+    if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"{path}: cannot write here")
+    if any(path.resolve() == Path(one).resolve() for one in inputs if one is not None):
+        raise InputError(f"{path}: this is one of the inputs, and would be lost: choose another name")
 
 
 @contextmanager

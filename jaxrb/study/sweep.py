@@ -57,6 +57,8 @@ def sweep(
     out: str | PathLike[str] | None = None,
     *,
     budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Sweep:
@@ -68,34 +70,37 @@ def sweep(
     """
     if unknown := options.keys() - Work.__dataclass_fields__.keys():
         raise InputError(f"sweep has no option {min(unknown)!r}")
-    return run_sweep(bandit, policies, arms, budget, out, Work(**options), progress, lambda row: None)
+    terms = {"budget": budget, "horizon": horizon, "discount": discount}
+    return run_sweep(bandit, policies, arms, terms, out, Work(**options), progress, lambda row: None)
 
 
 def run_sweep(
     bandit: Bandit,
     policies: Iterable[PolicyLike],
     arms: Iterable[Any],
-    budget: Any,
+    terms: dict[str, Any],
     out: str | PathLike[str] | None,
     work: Work,
     progress: bool,
     on_point: Callable[[Gap], None],
 ) -> Sweep:
+    """`terms` are the budget, the horizon and the discount, as `pose` takes them."""
     require_bandit(bandit)
     named = choose_all(policies, bandit)
     sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in listed("arms", arms)})
-    if budget is not None:
-        pose(bandit, sizes[0], budget)  # refuses a bad budget before anything is written
+    terms = {name: value for name, value in terms.items() if value is not None}
+    if terms:
+        pose(bandit, sizes[0], **terms)  # refuses bad terms before anything is written
     folder = Path(out) if out is not None and is_leader() else None
-    with _opened(folder, files.new_manifest(bandit, work, budget)) as (manifest, warnings):
+    with _opened(folder, files.new_manifest(bandit, work, terms)) as (manifest, warnings):
         orders.enrol(manifest, named)
-        warnings += orders.changed_orders(manifest, bandit, budget)
+        warnings += orders.changed_orders(manifest, bandit, terms)
         done = {(row["policy"], row["arms"]) for row in manifest["rows"]}
         skipped: dict[tuple[str, str], list[int]] = {}
         if folder and done:
             files.save(folder, manifest)  # a crash may have left the table behind the manifest
         for name, size in [(name, size) for name in named for size in sizes if (name, size) not in done]:
-            problem = pose(bandit, size, budget)
+            problem = pose(bandit, size, **terms)
             try:
                 row = measure(problem, named[name], work, progress)
             except NotApplicable as reason:

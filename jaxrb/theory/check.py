@@ -11,11 +11,12 @@ from jaxrb.model.distributions import Floats
 from jaxrb.model.record import Record
 from jaxrb.theory import whittle
 from jaxrb.theory.flows import NO_MASS
+from jaxrb.theory.horizon import looseness_note, read_horizon, solve_horizon
 from jaxrb.theory.problem import pose
 from jaxrb.theory.reachable import reachable_bound, unreachable_note
 from jaxrb.theory.region import local_region
 from jaxrb.theory.relaxation import Relaxation, relax
-from jaxrb.theory.verdict import verdict
+from jaxrb.theory.verdict import HORIZON_VERDICT, verdict
 
 _SLOW_MIXING = 1e4
 
@@ -42,33 +43,54 @@ class Check(Record):
     warnings: list[str]
     reachable_bound: float | None = None
     prices: Floats | None = None
+    horizon: int | None = None
+    discount: float | None = None
 
 
-def check(bandit: Bandit, *, arms: int | None = None, budget: float | Sequence[float] | None = None) -> Check:
+def check(
+    bandit: Bandit,
+    *,
+    arms: int | None = None,
+    budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+) -> Check:
     """Solve the LP, test the assumptions of the theory, and say what gap they promise.
 
-    With `arms` or `budget`, the LP is the one that `gap` would use for them.
+    With `arms` or `budget`, the LP is the one that `gap` would use for them. With a `horizon` or a
+    `discount`, the bound is a total an arm from the start, and prices and indices are those of
+    the first step.
 
     >>> import jaxrb
     >>> round(check(jaxrb.load("conveyor-8")).bound, 6)
     0.011625
     """
     require_bandit(bandit)
-    warnings, alpha = list(bandit.warnings), bandit.alpha
+    warnings, alpha, period = list(bandit.warnings), bandit.alpha, read_horizon(bandit, horizon, discount)
     if arms is None and budget is None:
         lp = relax(bandit, alpha)
     else:
         problem = pose(bandit, arms, budget)
         lp, warnings = problem.lp, problem.warnings
         alpha = tuple(lp.alphas.tolist()) if isinstance(alpha, tuple) else lp.alpha
-    dynamics, region, reachable = lp.dynamics, local_region(lp), reachable_bound(bandit, lp, bandit.start)
-    if dynamics.relaxation_time > _SLOW_MIXING:
+    dynamics, region = lp.dynamics, local_region(lp)
+    if dynamics.relaxation_time > _SLOW_MIXING and not period:
         warnings.append(f"Mixing is slow: an arm needs some {dynamics.relaxation_time:.2g} steps to settle.")
-    whittle_index, whittle_notes = _whittle_index(bandit)
-    occupancy, costs = by_type(bandit, lp.occupancy), by_type(bandit, lp.cost)
+    whittle_index, whittle_notes = _whittle_index(bandit, period.discount if period else 1.0)
+    bound, y, cost, price = lp.bound, lp.occupancy, lp.cost, lp.price
+    reachable: float | None
+    if period:
+        schedule = solve_horizon(bandit, lp, period)
+        bound, reachable, cost, price = schedule.bound, schedule.bound, schedule.cost[0], schedule.price[0]
+        y = np.average(schedule.occupancy, 0, period.weights) * np.repeat(lp.shares, len(bandit.states))
+        notes = looseness_note(lp, period, schedule)
+    else:
+        reachable = reachable_bound(bandit, lp, bandit.start)
+        notes = unreachable_note(lp, reachable) + _overspending_note(bandit, lp)
+    occupancy, costs = by_type(bandit, y), by_type(bandit, cost)
     lp_index = costs[..., :1] - costs
     return Check(
-        bound=lp.bound,
+        bound=bound,
         alpha=alpha,
         states=bandit.states,
         occupancy=without_single_type(occupancy).copy(),
@@ -82,10 +104,12 @@ def check(bandit: Bandit, *, arms: int | None = None, budget: float | Sequence[f
         eta=None if region is None else region.eta,
         lp_index=without_single_type(lp_index[..., 1] if len(bandit.actions) == 2 else lp_index),
         whittle_index=whittle_index,
-        verdict=verdict(bandit, lp),
-        warnings=warnings + whittle_notes + unreachable_note(lp, reachable) + _overspending_note(bandit, lp),
+        verdict=HORIZON_VERDICT if period else verdict(bandit, lp),
+        warnings=[*dict.fromkeys(warnings + whittle_notes + notes)],
         reachable_bound=reachable,
-        prices=lp.price.copy(),
+        prices=price.copy(),
+        horizon=period.stated if period else None,
+        discount=period.discount if period else None,
     )
 
 
@@ -96,11 +120,11 @@ def _is_non_degenerate(bandit: Bandit, lp: Relaxation) -> bool:
     return bool(np.count_nonzero(y) >= np.count_nonzero(y.sum(0)) + tight.sum())
 
 
-def _whittle_index(bandit: Bandit) -> tuple[Floats | None, list[str]]:
+def _whittle_index(bandit: Bandit, discount: float) -> tuple[Floats | None, list[str]]:
     if whittle.why_undefined(bandit):
         return None, []
     try:
-        index = whittle.whittle_index(bandit, patient=False)
+        index = whittle.whittle_index(bandit, discount, patient=False)
     except whittle.TooSlow:
         return None, [
             "The Whittle indices were not computed: some policies are multichain, which needs exact "

@@ -48,7 +48,7 @@ def choose_lookahead(problem: Problem) -> int:
     fitting = longest_that_fits(problem.bandit)
     if fitting < SHORTEST:
         return SHORTEST  # only the controller can run so large a plan
-    step = OneStep(problem)
+    step = OneStep(problem.bandit, problem.lp, problem.limits)
     rate = growth(step)
     steady = _LONGEST if rate < 1.001 else max(int(math.log(_MOST_GROWTH) / math.log(rate)), 1)
     longest = min(fitting, steady, _LONGEST)
@@ -75,7 +75,11 @@ def plan_gets_stuck(problem: Problem, lookahead: int) -> Stuck | None:
 def _noiseless(bandit: Bandit, lp: Relaxation, lookahead: int) -> _Outcome:
     """From the instance's start, and with all arms in each one state."""
     nominal = Problem(bandit, np.ones_like(bandit.counts), _NOMINAL_ARMS * lp.alphas, lp)
-    solver, size, place = HostSolver(OneStep(nominal), lookahead), len(bandit.states), canonical(bandit).place
+    solver, size, place = (
+        HostSolver(OneStep(bandit, lp, nominal.limits), lookahead),
+        len(bandit.states),
+        canonical(bandit).place,
+    )
     starts = {"the instance's start": bandit.start.reshape(-1, size)}
     for vertex in range(min(size, _MOST_VERTICES)):
         starts[f"all arms in state {bandit.states[np.argmax(place[0] == vertex)]!r}"] = 1.0 * (

@@ -50,6 +50,15 @@ def idle_reward(bandit: Bandit, start: Ints) -> float:
     return float(np.einsum("ks,kst,kt", shares, limit, bandit.R[:, :, 0]))
 
 
+def idle_total(bandit: Bandit, start: Floats, weights: Floats) -> float:
+    """The same as a total over the steps that have these `weights`, from the arms in each [type, state]."""
+    shares, total = start / start.sum(), 0.0
+    for weight in weights:
+        total += weight * float((shares * bandit.R[:, :, 0]).sum())
+        shares = np.einsum("ks,kst->kt", shares, bandit.P[:, :, 0])
+    return total
+
+
 def _stationary(matrix: Floats) -> Floats:
     """Grassmann, Taksar and Heyman's elimination, in place and in panels.
 

@@ -12,23 +12,23 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.distributions import Floats
 from jaxrb.model.errors import NotApplicable
 from jaxrb.theory.numbering import canonical
-from jaxrb.theory.problem import Problem
+from jaxrb.theory.relaxation import Relaxation
 
 
 class OneStep:
     """The blocks that repeat at each step. `now` [rows, columns] sums a step's arms and its spending,
     and `onward` gives the arms that it sends to the next. Costs and budgets are scaled to about 1."""
 
-    def __init__(self, problem: Problem) -> None:
-        bandit, lp, form = problem.bandit, problem.lp, canonical(problem.bandit)
-        cells, actions, budgets = problem.cells, problem.actions, len(problem.limits)
-        self.problem, self.slacks = problem, budgets * bandit.at_most
+    def __init__(self, bandit: Bandit, lp: Relaxation, limits: Floats) -> None:
+        (actions, cells), budgets, form = lp.cost.shape, len(limits), canonical(bandit)
+        self.lp, self.cells, self.size, self.slacks = lp, cells, len(bandit.states), budgets * bandit.at_most
         self.order = np.argsort(form.cell_rank, kind="stable")
         self.place = np.argsort(self.order)
-        self.limits = problem.limits / form.cost_range
+        self.limits = limits / form.cost_range
 
         spend = bandit.costs.reshape(budgets, cells, actions)[:, self.order].reshape(budgets, -1)
         spend = sparse.csr_array(spend / form.cost_range[:, None])
@@ -38,7 +38,7 @@ class OneStep:
         self.now = sparse.csr_array(now if slack is None else sparse.hstack([now, slack]))
 
         kind, state, action, target = np.nonzero(bandit.P)
-        source, arrival = (self.place[kind * problem.size + where] for where in (state, target))
+        source, arrival = (self.place[kind * self.size + where] for where in (state, target))
         self.onward = sparse.csr_array(
             (bandit.P[bandit.P > 0], (arrival, source * actions + action)), self.now.shape
         )
@@ -55,12 +55,12 @@ class OneStep:
 
     def totals(self, lookahead: int) -> Floats:
         """The right-hand side with no arms."""
-        return np.tile(np.append(np.zeros(self.problem.cells), self.limits), lookahead)
+        return np.tile(np.append(np.zeros(self.cells), self.limits), lookahead)
 
     @cached_property
     def first_columns(self) -> np.ndarray:
         """[action, cell]: the column of each, in the user's numbering."""
-        return self.place * self.problem.actions + np.arange(self.problem.actions)[:, None]
+        return self.place * len(self.lp.cost) + np.arange(len(self.lp.cost))[:, None]
 
     def _columns(self, by_action: Floats, by_budget: Floats) -> Floats:
         return np.append(by_action.T[self.order], by_budget[: self.slacks])

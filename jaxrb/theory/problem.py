@@ -1,12 +1,13 @@
 """A bandit at one N: the arms of each type, the whole budgets, and the LP that belongs to them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from jaxrb.model.alignment import aligned
 from jaxrb.model.bandit import (
     Bandit,
     apportion,
@@ -20,6 +21,7 @@ from jaxrb.model.distributions import Floats, Ints, finite_array
 from jaxrb.model.errors import InputError, whole_number
 from jaxrb.model.limits import MAX_COUNT_ARMS
 from jaxrb.theory.graphs import end_components, links_under, reachable
+from jaxrb.theory.horizon import Horizon, Schedule, looseness_note, read_horizon, solve_horizon
 from jaxrb.theory.numbering import canonical
 from jaxrb.theory.relaxation import Relaxation, relax
 
@@ -31,13 +33,45 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`counts` [K] are the arms of each type, and `limits` [B] what they may spend in a step."""
+    """`counts` [K] are the arms of each type, and `limits` [B] what they may spend in a step.
+
+    `lp` is always the long-run LP. With a `horizon`, the bound and the losses are those of its `schedule`.
+    If policies are to be planned with another model, `belief` is that one, in this one's terms.
+    """
 
     bandit: Bandit
     counts: Ints
     limits: Floats
     lp: Relaxation
     notes: tuple[str, ...] = ()
+    horizon: Horizon | None = None
+    belief: Bandit | None = None
+    truth: Bandit | None = None
+
+    @property
+    def schedule(self) -> Schedule:
+        assert self.horizon
+        return solve_horizon(self.bandit, self.lp, self.horizon)
+
+    @property
+    def bound(self) -> float:
+        return self.schedule.bound if self.horizon else self.lp.bound
+
+    @property
+    def as_believed(self) -> "Problem":
+        """The problem that a policy is built for.
+
+        Its `truth` is the model that the arms will really follow.
+        """
+        if self.belief is None:
+            return self
+        lp = relax(self.belief, self.lp.alphas, self.counts)
+        return replace(self, bandit=self.belief, lp=lp, belief=None, truth=self.bandit)
+
+    @property
+    def mean_start(self) -> Floats:
+        """[K, S]: the mean number of arms that begin in each cell."""
+        return self.counts[:, None] * self.bandit.start.reshape(-1, self.size)
 
     @cached_property
     def arms(self) -> int:
@@ -74,7 +108,8 @@ class Problem:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.bandit.warnings, *self.notes]
+        loose = looseness_note(self.lp, self.horizon, self.schedule) if self.horizon else []
+        return [*self.bandit.warnings, *self.notes, *loose]
 
     @cached_property
     def start(self) -> Ints:
@@ -119,14 +154,25 @@ class Problem:
         return not by_type(bandit, self.lp.cost)[lasting].any()
 
 
-def pose(bandit: Bandit, arms: object = None, budget: object = None) -> Problem:
+def pose(
+    bandit: Bandit,
+    arms: object = None,
+    budget: object = None,
+    horizon: object = None,
+    discount: object = None,
+    plan_with: Bandit | None = None,
+) -> Problem:
     """The problem with `arms` arms, shared out among the types by largest remainders."""
     require_bandit(bandit)
     total = default_arms(bandit) if arms is None else whole_number("arms", arms, 1, MAX_COUNT_ARMS)
     counts, notes = share_out(bandit, total), []
+    period, belief = (
+        read_horizon(bandit, horizon, discount),
+        None if plan_with is None else aligned(plan_with, bandit),
+    )
     if left_out := np.count_nonzero((counts == 0) & (bandit.counts > 0)):
         notes.append(f"With only {total:,} arms, {left_out:,} of the {len(counts):,} types have none.")
-    return pose_counts(bandit, counts, budget, notes)
+    return replace(pose_counts(bandit, counts, budget, notes), horizon=period, belief=belief)
 
 
 def pose_counts(bandit: Bandit, counts: Ints, budget: object, notes: list[str] | None = None) -> Problem:

@@ -35,7 +35,7 @@ class Tableau(NamedTuple):
 
 
 def build_tableau(step: OneStep, lookahead: int) -> Tableau:
-    columns, cells, own = step.now.shape[1], step.problem.cells, _step_basis(step)
+    columns, cells, own = step.now.shape[1], step.cells, _step_basis(step)
     matrix, costs = step.matrix(lookahead).toarray(), np.tile(step.cost, lookahead)
     basis = np.concatenate([np.where(own < 0, -1, own + t * columns) for t in range(lookahead)])
     square = np.where(basis < 0, np.eye(len(basis)), matrix[:, basis])
@@ -66,19 +66,19 @@ def growth(step: OneStep) -> float:
 
     In the paper's case it is Φ's spectral radius.
     """
-    problem, own = step.problem, _step_basis(step)
+    own = _step_basis(step)
     now, onward = step.now.toarray(), step.onward.toarray()
     square = np.where(own < 0, np.eye(len(own)), now[:, own])
-    local = (np.where(own < 0, 0, onward[:, own]) @ np.linalg.inv(square))[: problem.cells, : problem.cells]
+    local = (np.where(own < 0, 0, onward[:, own]) @ np.linalg.inv(square))[: step.cells, : step.cells]
     # Each type keeps its arms, so only deviations that add up to 0 within a type count.
-    kind = step.order // problem.size
-    return float(moduli(local @ (np.eye(problem.cells) - (kind[:, None] == kind) / problem.size)).max())
+    kind = step.order // step.size
+    return float(moduli(local @ (np.eye(step.cells) - (kind[:, None] == kind) / step.size)).max())
 
 
 def is_degenerate(step: OneStep) -> bool:
     """Has the LP's solution fewer positive entries than one for each occupied cell and each budget?"""
-    occupied = np.count_nonzero(step.problem.lp.occupancy.sum(0))
-    arms, slack = np.split(step.solution, [step.problem.lp.cost.size])
+    occupied = np.count_nonzero(step.lp.occupancy.sum(0))
+    arms, slack = np.split(step.solution, [step.lp.cost.size])
     return bool(np.count_nonzero(arms) + np.count_nonzero(slack > NO_MASS) < occupied + len(step.limits))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, by_type, kernel, rewards, spending
+from jaxrb.model.bandit import Bandit, by_type, has_costs, kernel, rewards, spending
 from jaxrb.model.distributions import Floats, Ints
 from jaxrb.theory.flows import TIE
 from jaxrb.theory.numbering import canonical
@@ -75,6 +75,11 @@ def efficiency(gain: Floats, extra: Floats) -> Floats:
     return np.divide(gain, extra, out=np.where(gain > 0, np.inf, 0.0), where=extra > 0)
 
 
+def first_efficiency(value: Floats, spend: Floats) -> Floats:
+    """[cells]: the most that an arm on action 0 can gain for each unit that it spends."""
+    return efficiency(value[1:] - value[0], spend[1:] - spend[0]).max(0)
+
+
 def next_reward(bandit: Bandit) -> Floats:
     """[action, cell]: the mean of the best reward on offer in the state that follows."""
     moves = kernel(bandit).reshape(len(bandit.actions), *bandit.P.shape[:2], -1)
@@ -123,6 +128,10 @@ def walk(problem: Problem, upgrades: Upgrades, amounts: np.ndarray) -> np.ndarra
     """
     plan = np.zeros((*amounts.shape[:-1], problem.actions, problem.cells), amounts.dtype)
     plan[..., 0, :] = amounts
+    if not has_costs(problem.bandit):
+        plan[..., 1, upgrades.cell] = pulls_in_order(amounts[..., upgrades.cell], problem.budget)
+        plan[..., 0, :] -= plan[..., 1, :]
+        return plan
     left = np.broadcast_to(problem.limits * FITS, (*amounts.shape[:-1], len(problem.limits)))
     extras = upgrades.change(spending(problem.bandit)).T
     for cell, source, target, extra in zip(*upgrades, extras, strict=True):
@@ -141,8 +150,13 @@ def step_losses(problem: Problem, plans: np.ndarray) -> Floats:
 
 
 def noiseless_loss(problem: Problem, upgrades: Upgrades, steps: int) -> float:
-    """The loss an arm and step of infinitely many arms that begin at μ, in the later half of `steps`."""
-    bandit, amounts, losses = problem.bandit, problem.arms * problem.lp.occupancy.sum(0), []
+    """The loss an arm and step of infinitely many arms that begin where the LP puts them, in the
+    later half of `steps`."""
+    bandit, amounts, losses = (
+        problem.bandit,
+        np.repeat(problem.counts, problem.size) * problem.lp.safest.sum(0),
+        [],
+    )
     for _ in range(steps):
         plan = walk(problem, upgrades, amounts)
         losses.append(step_losses(problem, plan))

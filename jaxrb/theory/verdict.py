@@ -10,6 +10,10 @@ from jaxrb.theory.relaxation import Relaxation
 
 _MANY_ARMS = 10_000
 _HALVES = "that halves when the number of arms N grows fourfold"
+HORIZON_VERDICT = (
+    "O(1/√N) gap: over a horizon, or with a discount, some policy comes that near the bound whether or not "
+    "arms mix. lp-index, which takes each step's own index, usually does: measure it."
+)
 
 
 def verdict(bandit: Bandit, lp: Relaxation) -> str:

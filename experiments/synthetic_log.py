@@ -1,0 +1,71 @@
+"""Write the synthetic log of the second tutorial, and its last week's states. No real person is in it."""
+
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+import jaxrb
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+STATES = ("lapsed", "wavering", "engaged")
+# [state, action, next state]. A call helps most with those who are wavering.
+TYPICAL = np.array(
+    [
+        [[0.85, 0.10, 0.05], [0.70, 0.20, 0.10]],
+        [[0.40, 0.45, 0.15], [0.10, 0.35, 0.55]],
+        [[0.05, 0.20, 0.75], [0.03, 0.12, 0.85]],
+    ]
+)
+
+
+def scattered_arms(arms: int, rng: np.random.Generator, closeness: float = 8.0) -> jaxrb.Bandit:
+    """Arms whose rows scatter around the typical ones, by a Dirichlet of this concentration."""
+    weights = rng.gamma(closeness * TYPICAL, size=(arms, *TYPICAL.shape))
+    P = weights / weights.sum(3, keepdims=True)
+    return jaxrb.Bandit(P=P, R=[0, 0.5, 1], alpha=0.2, states=STATES, layout="state-first", name="scattered")
+
+
+def simulate_log(
+    bandit: jaxrb.Bandit, arms: int, steps: int, rng: np.random.Generator, noise: float = 0.0
+) -> dict[str, np.ndarray]:
+    """A log's columns, by numbers. Each arm is pulled with the chance α, and rewards have normal `noise`."""
+    kind = np.repeat(np.arange(len(bandit.types)), bandit.counts * arms // bandit.counts.sum())
+    state, weeks = rng.integers(len(bandit.states), size=arms), []
+    for step in range(steps):
+        action = (rng.random(arms) < bandit.alpha).astype(int)
+        reward = bandit.R[kind, state, action] + noise * rng.standard_normal(arms)
+        weeks.append([np.arange(arms), np.full(arms, step), kind, state, action, reward])
+        state = (rng.random((arms, 1)) > bandit.P[kind, state, action].cumsum(1)[:, :-1]).sum(1)
+    names = ("arm", "time", "type", "state", "action", "reward")
+    return {
+        name: np.concatenate(column) for name, column in zip(names, zip(*weeks, strict=True), strict=True)
+    }
+
+
+def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        csv.writer(file, lineterminator="\n").writerows([list(columns), *rows])
+
+
+def main(folder: Path = DOCS) -> None:
+    rng = np.random.default_rng(0)
+    log = simulate_log(scattered_arms(100, rng), 100, 21, rng)
+    names, states = np.char.add("p", np.char.zfill(log["arm"].astype(str), 3)), np.array(STATES)[log["state"]]
+    weeks = (np.datetime64("2025-01-06") + 7 * log["time"]).astype(str)
+    past = {
+        "patient": names,
+        "week": weeks,
+        "state": states,
+        "action": np.array(["none", "call"])[log["action"]],
+    }
+    is_past = log["time"] < 20
+    write_csv(folder / "synthetic-calls.csv", {name: column[is_past] for name, column in past.items()})
+    now = {"arm": np.append(names[~is_past], "p100"), "state": np.append(states[~is_past], "wavering")}
+    write_csv(folder / "synthetic-today.csv", now)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,95 @@
+"""Whole paths over a horizon, from their starts to their last steps, in one compiled program."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrb.engine.chunk import Chunk, Span, Tallying
+from jaxrb.engine.devices import Fleet
+from jaxrb.engine.ledger import Ledger, ledger_of
+from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
+from jaxrb.model.distributions import Floats
+from jaxrb.model.limits import require_memory
+from jaxrb.policies.faults import require_no_faults
+from jaxrb.policies.rules import Policy
+from jaxrb.sampling.words import Staged
+from jaxrb.theory.problem import Problem
+
+
+class _Timetable(NamedTuple):
+    """What changes from step to step, with a leading time axis. `params` is None if the policy does not."""
+
+    weight: Staged
+    cost: Staged
+    price: Staged
+    params: Any
+
+
+class Episodes:
+    """`run` gives the discounted totals an arm of any range of paths. `wave` paths are run at once."""
+
+    def __init__(self, problem: Problem, policy: Policy, fleet: Fleet, seeds: int | None, seed: int) -> None:
+        assert problem.horizon
+        schedule, zero = problem.schedule, np.int32(0)
+        params = (
+            jax.tree.map(lambda *leaves: np.stack(leaves), *(one.params for one in policy.by_step))
+            if policy.by_step
+            else None
+        )
+        timetable = _Timetable(
+            problem.horizon.weights, schedule.cost.reshape(len(schedule.cost), -1), schedule.price, params
+        )
+        with jax.enable_x64(True):
+            plan = make_plan(problem, policy, None, Setting(fleet.on_cpu, seeds, padded=False))
+            self._chunk, self.wave = plan.chunk, plan.chunk * fleet.size
+            require_memory(
+                (plan.bytes_a_seed + 16 * problem.lp.cost.size) * self.wave, "use fewer arms or devices"
+            )
+            span = Span(zero, zero, np.uint32(seed), policy.params, plan.world(), None)
+            self._shared = fleet.share((span, plan.first, ledger_of(problem), timetable))
+            program = fleet.program(
+                _run_episodes, plan.start, plan.advance, tallying_for(problem, every_seed=True)
+            )
+            self._program = program.lower(self._shared, fleet.paths(1, plan.chunk)[0]).compile()
+        self._problem, self._name, self._fleet = problem, policy.name, fleet
+
+    def run(self, first: int, count: int) -> Floats:
+        """[count, 2]: the loss and the reward of the paths from number `first` on."""
+        fleet = self._fleet
+        with jax.enable_x64(True):
+            totals, faults = zip(
+                *(self._program(self._shared, paths) for paths in fleet.paths(count, self._chunk, first)),
+                strict=True,
+            )
+        require_no_faults(self._problem, self._name, fleet.collect([*faults], count))
+        return fleet.collect([*totals], count) / self._problem.arms
+
+
+def _run_episodes(
+    start: tuple[Any, ...],
+    advance: tuple[Any, ...],
+    tallying: Tallying,
+    shared: tuple[Span, Any, Ledger, _Timetable],
+    paths: Array,
+) -> tuple[Array, Array]:
+    (function, *static), (span, first, ledger, timetable) = advance, shared
+
+    def step(time: Array, loop: tuple[Chunk, Array, Array]) -> tuple[Chunk, Array, Array]:
+        today = jax.tree.map(lambda leaf: leaf[time], timetable)
+        params = span.params if today.params is None else today.params
+        chunk, tally, faults = function(
+            *static, tallying, span._replace(begin=time, end=time + 1, params=params), loop[0]
+        )
+        priced = ledger._replace(tables=(today.cost, *ledger.tables[1:]), price=today.price)
+        loss, reward, faults = priced.settle(faults, priced.parts_of_counts(tally))
+        return chunk, loop[1] + today.weight * jnp.stack([loss, reward]), loop[2] | faults
+
+    begun = (
+        begin_chunk(start, (span, first), paths),
+        jnp.zeros((2, len(paths))),
+        jnp.zeros(len(paths), jnp.int32),
+    )
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(timetable.weight)), step, begun)[1:]

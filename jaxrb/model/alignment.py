@@ -1,0 +1,36 @@
+"""One model in the terms of another, so that a policy planned with the first can be run on the second."""
+
+import numpy as np
+
+from jaxrb.model.bandit import Bandit, require_bandit, with_arms
+from jaxrb.model.distributions import Ints
+from jaxrb.model.errors import InputError
+from jaxrb.model.text import canonical
+
+
+def aligned(planned: Bandit, truth: Bandit) -> Bandit:
+    """`truth`, but for its moves and rewards, which are those of `planned`, matched by label."""
+    require_bandit(planned)
+    states, actions = (
+        _matching(what, getattr(planned, what), getattr(truth, what)) for what in ("states", "actions")
+    )
+    has_types = len(planned.types) > 1
+    types = _matching("types", planned.types, truth.types) if has_types else np.zeros(len(truth.types), int)
+    return with_arms(
+        truth, planned.P[np.ix_(types, states, actions, states)], planned.R[np.ix_(types, states, actions)]
+    )
+
+
+def _matching(what: str, planned: tuple[str, ...], wanted: tuple[str, ...]) -> Ints:
+    """Where each of the `wanted` labels stands among the `planned` ones.
+
+    Neither may have any that the other lacks.
+    """
+    number, needed = {canonical(label): at for at, label in enumerate(planned)}, [*map(canonical, wanted)]
+    for odd, side in ((set(needed) - number.keys(), "lacks"), (number.keys() - set(needed), "has an extra")):
+        if odd:
+            raise InputError(
+                f"the model to plan with {side} {what[:-1]} {min(odd)!r}: its {what} must be those of the "
+                "model that is run"
+            )
+    return np.array([number[label] for label in needed])
