@@ -24,7 +24,7 @@ def rewards_by_plan(seed: int = 0) -> dict[str, jaxrb.Gap]:
     raw = jaxrb.Bandit(P=counts / counts.sum(3, keepdims=True), R=truth.R, alpha=0.2, states=STATES)
     plans = {"raw frequencies": raw, "pooled": pooled, "by arm": by_arm, "the truth": None}
     return {
-        name: jaxrb.gap(truth, "lp-index", plan_with=plan, seeds=128, steps=600, burn_in=200)
+        name: jaxrb.gap(truth, "lp-index", plan_with=plan, seeds=128, steps=600, burn_in=600)
         for name, plan in plans.items()
     }
 

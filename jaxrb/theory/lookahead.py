@@ -23,7 +23,7 @@ _TRIED = (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32)
 # Where Φ is unstable the tableau grows like ρ^τ, and float64 has only so many digits.
 _MOST_GROWTH = 1e6
 _MOST_VERTICES = 16
-_STEPS, _CALM_STEPS = 400, 8
+_FEWEST_STEPS, _MOST_STEPS, _CALM_STEPS = 400, 2000, 8
 _NO_LOSS, _AT_REST = 1e-7, 1e-9
 # The noiseless dynamics are run at this scale, which suits HiGHS's tolerances.
 _NOMINAL_ARMS = 1000.0
@@ -99,7 +99,8 @@ def _noiseless(bandit: Bandit, lp: Relaxation, lookahead: int) -> _Outcome:
 def _lasting_loss(problem: Problem, solver: HostSolver, amounts: Floats) -> tuple[float, bool]:
     """The loss an arm and step in the end, and whether it is seen to last."""
     bandit, scale, plans, calm = problem.bandit, _NOMINAL_ARMS * problem.lp.reward_range, [], 0
-    for _ in range(_STEPS):
+    steps = min(max(int(15 * problem.lp.dynamics.relaxation_time), _FEWEST_STEPS), _MOST_STEPS)
+    for _ in range(steps):
         plan, planned_loss = solver.solve(amounts)
         calm = calm + 1 if planned_loss < _NO_LOSS * _NOMINAL_ARMS else 0
         if calm > _CALM_STEPS + problem.size:
@@ -112,5 +113,5 @@ def _lasting_loss(problem: Problem, solver: HostSolver, amounts: Floats) -> tupl
     _, _, early, late = np.array_split(np.array(plans), 4)
     before, after = (float(step_losses(problem, part).mean()) / scale for part in (early, late))
     sizes = problem.lp.dynamics.moduli_under(late.sum(0))
-    has_mixed = 10 * decay_time(sizes) < _STEPS or len(plans) < _STEPS
+    has_mixed = 10 * decay_time(sizes) < steps or len(plans) < steps
     return after, after > _NO_LOSS and after > 0.9 * before and has_mixed
