@@ -46,7 +46,7 @@ def unlike_arms(arms: int, size: int) -> jaxrb.Bandit:
 
 def save_table(path: Path, rows: Iterable[dict[str, Any]]) -> None:
     rows = [
-        {key: " ".join(value) if isinstance(value, list) else value for key, value in row.items()}
+        {key: " ".join(map(str, value)) if isinstance(value, list) else value for key, value in row.items()}
         for row in rows
     ]
     with path.with_suffix(".csv").open("w", newline="", encoding="utf-8") as file:

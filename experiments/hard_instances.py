@@ -8,6 +8,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -132,6 +133,8 @@ def run(
 def main() -> None:
     quick = start(__doc__).quick
     run("models with types, costs or an at-most budget", 10 if quick else 300, hard_model, GENERAL_POLICIES)
+    alike = partial(hard_model, type_counts=(1,))
+    run("such models of identical arms, under two-set,", 5 if quick else 200, alike, ("two-set",))
     run("instances of the paper's case", 20 if quick else 1000, hard_instance, POLICIES)
 
 

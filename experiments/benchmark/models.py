@@ -30,6 +30,13 @@ def speed_up(
     return target_row(what, times["theirs"] / times["ours"], "≥", target)
 
 
+def two_set_with_budgets(slice_seconds: float) -> list[str]:
+    runners = {name: timing.ours(instance("two-budgets"), name, 20_000) for name in ("two-set", "lp-index")}
+    ours, theirs = timing.step_times(runners, slice_seconds, rounds=7).values()
+    what = f"two-set in lp-index steps, two-budgets, N = 20,000 ({ours:,.0f} against {theirs:,.0f} ns)"
+    return target_row(what, ours / theirs, "≤", 1.5)
+
+
 def check_against_highs(arms: int) -> list[str]:
     """All of `check`, against the solver alone. Each round has a new Bandit, so nothing is cached."""
     bandit = unlike_arms(arms, 2)
@@ -127,6 +134,7 @@ def measure(core: set[int], slice_seconds: float) -> None:
         bandit = unlike_arms(arms, size)
         runners = timing.ours(bandit, "lp-index", arms, burn_in=10), timing.numba(bandit, "lp-index", arms)
         rows.append(speed_up(f"lp-index, {arms:,} unlike arms of {size} states", *runners, 1, slice_seconds))
+    rows.append(two_set_with_budgets(slice_seconds))
     for name, lookahead in (("three-state", 10), ("conveyor-8", 24), ("dense-8", 5)):
         rows.append(lp_update_against_highs(name, lookahead, slice_seconds))
     rows += [check_against_highs(20_000), whittle_against_markovianbandit(1000)]

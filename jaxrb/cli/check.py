@@ -41,11 +41,11 @@ def check(
     if result.reachable_bound not in (None, result.bound):
         title += f", of which {result.reachable_bound:.9g} is reachable"
     plan = _plan(bandit, result)
-    blocks: tuple[Table | str, ...] = (
-        (_outline(bandit, result), plan) if departure(bandit) else (plan, _assumptions(result))
-    )
+    blocks: list[Table | str] = [_outline(bandit, result), plan] if departure(bandit) else [plan]
+    if len(bandit.types) == 1:
+        blocks.append(_assumptions(result))
     if result.discount is not None:
-        blocks = period_text(result), plan
+        blocks = [period_text(result), plan]
     content = result.to_dict() if as_json else {"warnings": result.warnings}
     report(content, as_json, title, *blocks, result.verdict)
 
@@ -90,14 +90,18 @@ def _plan(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> "Table":
 
 
 def _assumptions(result: "jaxrb.Check") -> "Table":
-    neutral = None if result.neutral_state is None else result.states[result.neutral_state]
+    if result.neutral_state is None:
+        split = [state for state, y in zip(result.states, result.occupancy, strict=True) if (y > 0).sum() > 1]
+        mixing = f"states that mix actions: {', '.join(split) or 'none'}"
+    else:
+        mixing = f"neutral state {cell(result.states[result.neutral_state])}"
     rows = [
         (
             "aperiodic unichain",
             result.aperiodic_unichain,
             f"second eigenvalue {cell(result.second_eigenvalue)}",
         ),
-        ("non-degenerate", result.non_degenerate, f"neutral state {cell(neutral)}"),
+        ("non-degenerate", result.non_degenerate, mixing),
         (
             "locally stable",
             result.locally_stable,

@@ -62,15 +62,23 @@ def advance_counts(rule: CountRule, lanes: int, tallying: Tallying, span: Span, 
             return _shortcut_steps(rule, lanes, span, keys, loop)
         key = keys(loop.time)
         plan, faults = choose_actions(rule, span.params, loop.groups, key, loop.time)
-        used, sums, faults = total(plan, 0), loop.sums, loop.faults | faults
-        if span.ledger is not None and sums is not None:
-            sums, faults = span.ledger.enter(sums, faults, span.ledger.parts_of_counts(used))
-        tally = loop.tally + used[..., : loop.tally.shape[-1]]
-        return _Loop(loop.time + 1, move(span.world, plan, key, lanes), tally, faults, sums)
+        loop = _counted(span, loop._replace(faults=loop.faults | faults), total(plan, 0))
+        return loop._replace(time=loop.time + 1, groups=move(span.world, plan, key, lanes))
 
     loop = _Loop(span.begin, chunk.state, tallying.empty(seeds), jnp.zeros(seeds, jnp.int32), chunk.sums)
     loop = lax.while_loop(lambda loop: loop.time < span.end, step, loop)
     return Advanced(Chunk(chunk.paths, loop.groups, loop.sums), loop.tally, loop.faults)
+
+
+def _counted(span: Span, loop: _Loop, used: Array, stepped: Array | bool = True) -> _Loop:
+    """Add a step to the totals. `used` [A, cells, seeds] is 0 for the seeds that have not `stepped`."""
+    loop = loop._replace(tally=loop.tally + used[..., : loop.tally.shape[-1]])
+    if span.ledger is None or loop.sums is None:
+        return loop
+    sums, faults = span.ledger.enter(loop.sums, loop.faults, span.ledger.parts_of_counts(used))
+    return loop._replace(
+        sums=jnp.where(stepped, sums, loop.sums), faults=jnp.where(stepped, faults, loop.faults)
+    )
 
 
 def _shortcut_steps(
@@ -80,25 +88,24 @@ def _shortcut_steps(
 
     In that last step, the seeds that it does not serve take the full step in small batches.
     """
-    shortcut = rule.shortcut
+    shortcut, seeds = rule.shortcut, len(loop.faults)
     assert shortcut is not None
 
-    def quick_step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        time, counts, tally, _ = state
-        key = keys(time)
+    def quick_step(state: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
+        quick, _ = state
+        time, counts, key = quick.time, quick.groups[0], keys(quick.time)
         served = fenced(time, lambda: over_seeds(shortcut.applies, span.params, counts))
-        pulls = fenced(time, lambda: over_seeds(shortcut.pulls, span.params, counts, key))
-        rows = jnp.where(served, jnp.stack([counts - pulls, pulls]), 0)
-        after = move(span.world, rows[None], key, lanes)[0]
-        return time + 1, jnp.where(served, after, counts), tally + rows, served
+        acted = fenced(time, lambda: over_seeds(shortcut.act, span.params, counts, key))
+        plan = jnp.where(served, jax.vmap(plan_of, -1, -1)(quick.groups, acted[None]), 0)
+        after = jnp.where(served, move(span.world, plan, key, lanes), counts)
+        return _counted(span, quick, plan[0], served)._replace(time=time + 1, groups=after), served
 
-    start = loop.time, total(loop.groups, 0), loop.tally, jnp.ones(loop.faults.shape, bool)
-    time, counts, tally, served = lax.while_loop(lambda s: (s[0] < span.end) & s[3].all(), quick_step, start)
-    all_local = jnp.zeros_like(loop.groups).at[0].set(counts)
+    start = loop._replace(groups=total(loop.groups, 0)[None]), jnp.ones(seeds, bool)
+    quick, served = lax.while_loop(lambda s: (s[0].time < span.end) & s[1].all(), quick_step, start)
+    time, all_local = quick.time, jnp.zeros_like(loop.groups).at[0].set(quick.groups[0])
     # After the first step of the run above, every arm was in group 0.
     before, key = jnp.where(time == loop.time + 1, loop.groups, all_local), keys(time - 1)
 
-    seeds = len(served)
     batch = seeds // BATCHES_A_CHUNK
     queue = compact(jnp.arange(seeds, dtype=jnp.int32), ~served, seeds, filler=seeds)
 
@@ -109,8 +116,9 @@ def _shortcut_steps(
         groups, batch_key = jax.tree.map(lambda leaf: leaf[..., source], (before, key))
         rows, _ = choose_actions(rule, span.params, groups, batch_key, time)
         after = state[0].at[..., members].set(move(span.world, rows, batch_key, lanes), mode="drop")
-        return after, state[1].at[..., members].add(total(rows, 0), mode="drop")
+        return after, state[1].at[..., members].set(total(rows, 0), mode="drop")
 
     batches = ((~served).sum(dtype=jnp.int32) + batch - 1) // batch
-    groups, tally = lax.fori_loop(jnp.int32(0), batches, slow_batch, (all_local, tally))
-    return loop._replace(time=time, groups=groups, tally=tally)
+    nobody = jnp.zeros((*loop.tally.shape[:2], seeds), jnp.int32)
+    groups, used = lax.fori_loop(jnp.int32(0), batches, slow_batch, (all_local, nobody))
+    return _counted(span, quick, used, ~served)._replace(groups=groups)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrb.engine.chunk import Chunk, Span, step_keys
 from jaxrb.engine.counts import choose_actions, over_seeds
+from jaxrb.engine.ledger import Ledger
 from jaxrb.policies.rules import CountRule
 from jaxrb.sampling.chains import Chains, reweighted
 from jaxrb.sampling.counting import total
@@ -21,17 +22,19 @@ _BRANCH_DRAWS = 2
 class Tilting(NamedTuple):
     """A mixture of J tilted kernels over H moves.
 
-    `tilts` [H, 3·S, J] holds each move's θ(s'), then its −g(s, a). Times the move's arrivals and then
+    `tilts` [H, S + A·S, J] holds each move's θ(s'), then its −g(s, a). Times the move's arrivals and then
     its arms in each (action, state), it gives the log of the likelihood ratio.
-    `untabled` are the true chains without tables, `cost` is [2·S], and `longest` cuts an excursion.
+    `untabled` are the true chains without tables, and `longest` cuts an excursion. That is a run of steps
+    that lose something or, `by_region`, that the policy's shortcut does not serve.
     """
 
     tilts: Staged
     log_weight: Staged
     P: Staged
     untabled: Chains
-    cost: Staged
+    ledger: Ledger
     longest: Staged
+    by_region: Staged
 
 
 class Excursions(NamedTuple):
@@ -62,11 +65,12 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
     def step(path: _Path) -> _Path:
         key = fenced(path.time, lambda: branch.child(path.time))
         rows, faults = choose_actions(rule, span.params, path.groups, key, path.time)
-        used = total(rows, 0).reshape(2 * size, seeds).astype(jnp.float64)
-        loss = tilting.cost @ used
+        used = total(rows, 0).reshape(-1, seeds).astype(jnp.float64)
+        loss, _, _ = tilting.ledger.settle(faults, tilting.ledger.parts_of_counts(used))
         outside = loss > 0
         if rule.shortcut is not None:
-            outside = ~over_seeds(rule.shortcut.applies, span.params, total(path.groups, 0))
+            inside = over_seeds(rule.shortcut.applies, span.params, total(path.groups, 0))
+            outside = jnp.where(tilting.by_region, ~inside, outside)
         alive = jnp.where(path.time == horizon, ~path.was_outside, path.alive) & (
             outside | (path.time < horizon)
         )
@@ -83,7 +87,7 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
         failed = path.failed | (path.alive & (faults > 0))
         return _Path(path.time + 1, groups, outside, alive, failed, path.loss + counted, moves)
 
-    nobody, moves = jnp.zeros(seeds, bool), jnp.zeros((horizon, 3 * size, seeds))
+    nobody, moves = jnp.zeros(seeds, bool), jnp.zeros((*tilting.tilts.shape[:2], seeds))
     start = _Path(jnp.int32(0), chunk.state, nobody, ~nobody, nobody, jnp.zeros(seeds), moves)
     end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
     log_ratios = jnp.einsum("hfj,hfk->jk", tilting.tilts, end.moves) + tilting.log_weight[:, None]

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from jaxrb.estimate.curve import Curve, Point
-from jaxrb.estimate.exits import NoExponent, limit_exits
+from jaxrb.estimate.exits import NoExponent, limit_exits, may_follow_local_control
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.work import Work
 from jaxrb.model.bandit import Bandit, has_costs
@@ -15,7 +15,9 @@ from jaxrb.model.errors import NotApplicable, positive_number
 from jaxrb.model.limits import MAX_COUNT_ARMS
 from jaxrb.model.record import Record
 from jaxrb.policies.choice import Choice, PolicyLike, choose
-from jaxrb.theory.problem import pose, pose_limit
+from jaxrb.policies.rules import Policy
+from jaxrb.theory.problem import Problem, pose, pose_limit
+from jaxrb.theory.relaxation import whole_every
 
 _MOST_RUNS = 10
 _LONGEST_STRIDE = 32
@@ -62,7 +64,8 @@ def arms_needed(
     work = Work(rtol=0.03, max_seconds=max_seconds, seed=seed, devices=devices)
     warnings = list(bandit.warnings)
     try:
-        (low, arms, high), extrapolation = _Search(bandit, choice, within, work, progress).run()
+        search = _Search(bandit, choice, within, work, progress)
+        (low, arms, high), extrapolation = search.run()
     except (_NoAnswer, NotApplicable) as reason:
         return ArmsNeeded(policy=choice.name, within=within, reason=str(reason), warnings=warnings)
     return ArmsNeeded(
@@ -72,8 +75,20 @@ def arms_needed(
         arms_low=low,
         arms_high=high,
         extrapolated=bool(extrapolation),
-        warnings=warnings + extrapolation,
+        warnings=warnings + extrapolation + search.notes,
     )
+
+
+def _power(policy: Policy | None, limit: Problem) -> float:
+    """1 if the policy follows local control near μ, and loses only by rounding it. Otherwise ½."""
+    if policy is None or not may_follow_local_control(policy, limit) or limit.lp.dynamics.obstacle:
+        return 0.5
+    return 0.5 if whole_every(limit.bandit, limit.lp) else 1
+
+
+def _period(limit: Problem) -> int:
+    dynamics = limit.lp.dynamics
+    return (dynamics.control and dynamics.control.period(dynamics.stationary > 0)) or 1
 
 
 class _Search:
@@ -86,18 +101,27 @@ class _Search:
         choice.require_applies(bandit)
         if self._limit.lp.bound == 0:
             raise _NoAnswer("The bound is 0, so no gap is a share of it.")
+        policy = choice.build(self._limit) if choice.can_run else None
         try:
             self._curve, self._why_none = Curve(limit_exits(choice, self._limit, work.seed).exponent), ""
         except NoExponent as reason:
-            self._curve, self._why_none = Curve(0.0), str(reason)
-        is_tracked = choice.can_run and choice.build(self._limit).most_arms < MAX_COUNT_ARMS
+            self._curve = Curve(0.0, _power(policy, self._limit))
+            self._why_none = "" if self._curve.power == 1 else str(reason)
+        is_tracked = policy is not None and policy.most_arms < MAX_COUNT_ARMS
+        # With costs, the gap is exponentially small only at the N where no arm is rounded.
+        self._period = (whole_every(bandit, self._limit.lp) or 1) if self._curve.exponent else 1
         # N moves in whole copies of the mix of types, and prefers a whole αN: elsewhere the gap jumps about.
-        self._mix = int(bandit.counts.sum() // np.gcd.reduce(bandit.counts))
+        self._mix = self._period * int(bandit.counts.sum() // np.gcd.reduce(bandit.counts))
         share = Fraction(1 if has_costs(bandit) else self._limit.lp.alpha)
-        self._grain = math.lcm(share.limit_denominator(1000).denominator, self._mix)
+        self._grain = math.lcm(share.limit_denominator(1000).denominator, self._mix, _period(self._limit))
         self._least = self._mix * math.ceil(1 / (share * self._mix) - 1e-9)
         self._most = max(_MOST_TRACKED if is_tracked else MAX_COUNT_ARMS, self._least)
         self._unmeasured = ""
+
+    @property
+    def notes(self) -> list[str]:
+        note = f"This is for multiples of {self._period}: at other N, rounding leaves a gap of order 1/N."
+        return [note] if self._period > 1 else []
 
     def run(self) -> tuple[tuple[int, int, int], list[str]]:
         """The answer as (low, arms, high), and a warning if it is extrapolated."""
@@ -133,7 +157,7 @@ class _Search:
         curve, point = self._curve, self._curve.nearest()
         if curve.measured_slope() is None:
             self._measure(self._round(point.arms / 4))
-        law = "exp(−C·N)" if curve.exponent else "1/√N"
+        law = curve.law
         if not curve.follows_theory():
             share, cause = self._within * math.exp(point.excess), self._unmeasured or self._why_none
             raise _NoAnswer(
@@ -146,6 +170,7 @@ class _Search:
     def _whole(self, span: tuple[float, float, float]) -> tuple[int, int, int]:
         jump = min(self._grain, 0.1 * span[0])
         low, arms, high = math.floor(span[0] - jump), math.ceil(span[1]), math.ceil(span[2] + jump)
+        arms, high = (self._period * math.ceil(end / self._period) for end in (arms, high))
         return max(low, self._least), max(arms, self._least), max(high, self._least)
 
     def _round(self, arms: float) -> int:

@@ -24,9 +24,10 @@ def where_stuck(problem: Problem, policy: Policy) -> Stuck | None:
 
 
 def policy_caveats(problem: Problem, policy: Policy, result: Gap) -> list[str]:
-    if problem.horizon or result.method != "average" or problem.lp.dynamics.obstacle or problem.is_lossless:
+    dynamics = problem.lp.dynamics
+    if problem.horizon or result.method != "average" or dynamics.obstacle or not dynamics.is_papers:
         return []
-    stuck = where_stuck(problem, policy)
+    stuck = None if problem.is_lossless else where_stuck(problem, policy)
     if stuck is None:
         return []
     if stuck.everywhere:

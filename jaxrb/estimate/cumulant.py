@@ -21,7 +21,7 @@ _NEWTON_STEPS = 30
 
 
 class LocalModel(NamedTuple):
-    """`usage` [2·S, S] turns counts into the arms in each (action, state), so T(θ) = g(θ)·usage."""
+    """`usage` [A·S, S] turns counts into the arms in each (action, state), so T(θ) = g(θ)·usage."""
 
     P: Staged
     usage: Staged
@@ -40,14 +40,12 @@ class Probe(NamedTuple):
 def local_model(lp: Relaxation) -> LocalModel:
     dynamics = lp.dynamics
     support = np.flatnonzero(dynamics.stationary > 0)
-    P, chance = dynamics.P[:, support][:, :, support], dynamics.pull_chance[support]
-    pulled = np.diag(chance) - np.outer(support == dynamics.neutral, chance - lp.alpha)
-    usage = np.vstack([np.eye(len(support)) - pulled, pulled])
+    assert dynamics.control
+    P, usage = (table[:, support][:, :, support] for table in (dynamics.P, dynamics.control.matrix))
     # An action that the solution never takes may lead out of its support altogether.
     P = np.where(P.sum(2, keepdims=True) > 0, P, 1.0)
-    return LocalModel(
-        (P / P.sum(2, keepdims=True)).reshape(-1, len(support)), usage, dynamics.stationary[support]
-    )
+    P, usage = (table.reshape(-1, len(support)) for table in (P / P.sum(2, keepdims=True), usage))
+    return LocalModel(P, usage, dynamics.stationary[support])
 
 
 def memory_steps(lp: Relaxation) -> int:

@@ -1,7 +1,7 @@
 """A few measured gaps against N, and where they cross a target. Nothing here is simulated.
 
-Theory says that log gap falls by one for each unit of *progress*: C·N + log N with an exponent C, and
-½·log N without. A *slope* is the measured fall for a unit of progress, so theory's is 1.
+Theory says that log gap falls by one for each unit of *progress*: C·N + p·log N, for a gap like
+exp(−C·N)/Nᵖ. A *slope* is the measured fall for a unit of progress, so theory's is 1.
 """
 
 import math
@@ -25,9 +25,14 @@ class Point(NamedTuple):
 
 
 class Curve:
-    def __init__(self, exponent: float) -> None:
-        self.exponent = exponent
+    def __init__(self, exponent: float, power: float | None = None) -> None:
+        """The `power` p is 1 beside an exponent, and ½ without one, unless it is given."""
+        self.exponent, self.power = exponent, power or (1 if exponent else 0.5)
         self.points: dict[int, Point] = {}
+
+    @property
+    def law(self) -> str:
+        return "exp(−C·N)" if self.exponent else "1/N" if self.power == 1 else "1/√N"
 
     def add(self, point: Point) -> None:
         self.points[point.arms] = point
@@ -90,7 +95,7 @@ class Curve:
         return min(ends), self._reach(point, point.excess / slope), max(ends)
 
     def _progress(self, arms: float) -> float:
-        return self.exponent * arms + math.log(arms) if self.exponent else math.log(arms) / 2
+        return self.exponent * arms + self.power * math.log(arms)
 
     def _reach(self, point: Point, progress: float) -> float:
         """The N that lies this much progress beyond the point."""

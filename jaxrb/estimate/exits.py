@@ -1,6 +1,6 @@
 """The ways out of a policy's region of no loss, or the reason why its gap has no exponent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import jax
@@ -17,7 +17,7 @@ from jaxrb.policies.choice import Choice
 from jaxrb.policies.rules import Policy
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.region import local_region
-from jaxrb.theory.relaxation import Relaxation
+from jaxrb.theory.relaxation import Relaxation, whole_every
 
 _LONGEST_MEMORY = 2000
 _UNKNOWN = "The exponent is known only for two-set, lp-update and the priority policies."
@@ -29,7 +29,10 @@ class NoExponent(NotApplicable):
 
 @dataclass(frozen=True, eq=False)
 class Exits:
-    """Half-spaces w·(x − μ) ≥ level, with `w` as [n, S]. `minima` and `basis` belong to two-set."""
+    """Half-spaces w·(x − μ) ≥ level, with `w` as [n, S]. `minima` and `basis` belong to an ellipsoid.
+
+    `always_returns` if a theorem brings the arms back, and not only a search that found no other attractor.
+    """
 
     model: LocalModel
     horizon: int
@@ -38,6 +41,7 @@ class Exits:
     rate: Floats
     minima: ellipsoid.Directions | None = None
     basis: Floats | None = None
+    always_returns: bool = False
 
     @property
     def exponent(self) -> float:
@@ -45,10 +49,18 @@ class Exits:
 
 
 def can_have_exponent(policy: Policy, problem: Problem) -> bool:
-    return _may_follow_local_control(policy, problem) and not problem.lp.dynamics.obstacle
+    return not _why_no_exponent(policy, problem) and not rounding_note(problem)
 
 
-def _may_follow_local_control(policy: Policy, problem: Problem) -> bool:
+def rounding_note(problem: Problem) -> str | None:
+    """Why a model that has an exponent does not show it at this N."""
+    period = whole_every(problem.bandit, problem.lp) or 1
+    if problem.arms % period == 0:
+        return None
+    return f"Unless N is a multiple of {period}, rounding to whole arms loses a little at every step."
+
+
+def may_follow_local_control(policy: Policy, problem: Problem) -> bool:
     """An order can be held against the true LP, whatever it was planned with. Sets and plans cannot."""
     follows_lp = policy.has_local_set or policy.lookahead is not None
     return policy.upgrades is not None or (follows_lp and not problem.belief)
@@ -61,37 +73,51 @@ def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
     return find_exits(choice.build(limit), limit, seed)
 
 
-def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
-    lp = problem.lp
-    if problem.is_lossless:
-        raise NoExponent(LOSSLESS)
+def _why_no_exponent(policy: Policy, problem: Problem) -> str | None:
+    """The reasons that take no search."""
+    bandit, dynamics = problem.bandit, problem.lp.dynamics
     if policy.square_root_gap:
-        raise NoExponent(f"The gap of {policy.name} is O(1/√N): it does not fall exponentially.")
-    if how := departure(problem.bandit):
-        raise NoExponent(
-            "The exponent is known only for identical arms, two actions and an exact budget, and here "
-            f"{how}. "
+        return f"The gap of {policy.name} is O(1/√N): it does not fall exponentially."
+    if (how := departure(bandit)) and not policy.has_local_set:
+        only = "only two-set has a known exponent" if dynamics.is_identical else "no exponent is known"
+        return (
+            f"Here {how}, so {only}: other policies need identical arms, two actions and an exact budget. "
             "Method average measures any model, and arms-needed shows how its gap falls."
         )
-    if not _may_follow_local_control(policy, problem):
-        raise NoExponent(_UNKNOWN)
-    if lp.dynamics.obstacle:
-        raise NoExponent(f"The gap does not fall exponentially here: {lp.dynamics.obstacle}.")
+    if not may_follow_local_control(policy, problem):
+        return _UNKNOWN
+    if dynamics.obstacle:
+        return f"The gap does not fall exponentially here: {dynamics.obstacle}."
+    if whole_every(bandit, problem.lp) is None:
+        return (
+            "The gap falls like 1/N here: rounding the LP's plan to whole arms loses a little at every step."
+        )
+    return None
+
+
+def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
+    lp = problem.lp
+    if reason := LOSSLESS if problem.is_lossless else _why_no_exponent(policy, problem):
+        raise NoExponent(reason)
     if lp.dynamics.nearly_degenerate:
         raise NoExponent("The LP is nearly degenerate, so the gap falls like 1/√N at any N that can be run.")
     if memory_steps(lp) > _LONGEST_MEMORY:
         raise NoExponent(f"Mixing is too slow to compute it: deviations last over {_LONGEST_MEMORY} steps.")
     if not policy.has_local_set:
         _require_local_control(problem, policy)
-    exits = None
+    elif not lp.dynamics.is_papers:
+        _require_no_ties(lp)
+    assert lp.dynamics.control
+    # With no tight budget both of two-set's controls are π, so leaving the ellipsoid loses nothing.
+    exits, by_ellipsoid = None, policy.has_local_set and lp.dynamics.control.tight.any()
     if np.count_nonzero(lp.dynamics.stationary) > 1:
         with jax.enable_x64(True):
-            exits = _ellipsoid_exits(lp, seed) if policy.has_local_set else _priority_exits(lp)
+            exits = _ellipsoid_exits(lp, seed) if by_ellipsoid else _face_exits(lp)
     if exits is None or np.isinf(exits.exponent):
         raise NoExponent(
             "Losses are impossible once there are enough arms and they have settled: no way out."
         )
-    return exits
+    return replace(exits, always_returns=policy.has_local_set)
 
 
 def mixture(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
@@ -138,14 +164,25 @@ def _require_local_control(problem: Problem, policy: Policy) -> None:
         )
 
 
-def _priority_exits(lp: Relaxation) -> Exits | None:
-    """Too many arms that the LP pulls, or too many that it rests."""
+def _require_no_ties(lp: Relaxation) -> None:
+    dynamics = lp.dynamics
+    assert dynamics.control
+    free = (lp.cost == 0) & (dynamics.occupancy == 0) & (dynamics.stationary > 0)
+    if free.any() or (lp.price[dynamics.control.tight] == 0).any():
+        raise NoExponent(
+            "The LP has other optima or other prices, so the ways to start losing are not known."
+        )
+
+
+def _face_exits(lp: Relaxation) -> Exits | None:
+    """Where local control ends. In the paper's case: too many arms that the LP pulls, or that it rests."""
     model, horizon, dynamics = local_model(lp), memory_steps(lp), lp.dynamics
-    support = np.flatnonzero(dynamics.stationary > 0)
-    chance = dynamics.pull_chance[support]
-    sides = np.stack([chance, 1 - chance]) * (support != dynamics.neutral)
-    level = np.array([lp.alpha, 1 - lp.alpha]) - sides @ model.mu
-    w, level = (sides - (sides @ model.mu)[:, None])[sides.any(1)], level[sides.any(1)]
+    faces = dynamics.faces[:, dynamics.stationary > 0]
+    faces = faces[faces.min(1) < np.minimum(faces.max(1) - 1e-12, 0)]
+    if not len(faces):
+        return None
+    level = faces @ model.mu
+    w = level[:, None] - faces
     # A loss needs more than the budget. If only pulled arms enter a state, it can fill it and no more.
     rate, beyond = (np.asarray(aim(model, horizon, w, level * k, first_tilt(w))[0]) for k in (1, 1.001))
     open_ways = np.isfinite(beyond)

@@ -33,7 +33,7 @@ def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0)
     except NotApplicable as error:
         reason = str(error) if isinstance(error, NoExponent) else f"The policy {error}."
         return Exponent(policy=name, exponent=None, reason=reason, warnings=warnings)
-    if exits.minima is None:
+    if not exits.always_returns:
         warnings.append(
             "No other attractor was found from the starts that were tried. That is evidence, not proof."
         )

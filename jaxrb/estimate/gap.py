@@ -7,7 +7,7 @@ from typing import Any
 from jaxrb.engine.devices import Fleet, leaders
 from jaxrb.estimate.average import Averager
 from jaxrb.estimate.caveats import policy_caveats, start_caveats
-from jaxrb.estimate.exits import NoExponent, can_have_exponent, find_exits
+from jaxrb.estimate.exits import NoExponent, can_have_exponent, find_exits, rounding_note
 from jaxrb.estimate.rare import RareSampler, could_resolve
 from jaxrb.estimate.result import Gap, Interrupted, describe, noting
 from jaxrb.estimate.totals import Totaller
@@ -124,6 +124,8 @@ def _simulate(problem: Problem, policy: Policy, work: Work, clock: Clock, runs: 
     def by_rare_events(least_rate: float) -> Gap:
         clock.show("finding the ways out")
         exits = find_exits(policy, problem, work.seed)
+        if reason := rounding_note(problem):
+            raise NoExponent(reason)
         if problem.arms * exits.exponent < least_rate:
             raise NotApplicable("Losses are not rare with so few arms.")
         return finish(RareSampler(problem, policy, exits, work, fleet))

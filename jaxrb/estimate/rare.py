@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.excursions import Tilting, sample_excursions
+from jaxrb.engine.ledger import ledger_of
 from jaxrb.engine.plan import draws_at_once
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.cumulant import memory_steps, tilts_backward
@@ -165,4 +166,4 @@ def _tilting(problem: Problem, exits: Exits, seed: int) -> Tilting:
     normaliser = np.log(np.exp(theta) @ P.reshape(-1, problem.size).T)
     untabled, longest = build_chains(P, None, problem.arms), np.int32(100 * horizon + 5000)
     tilts = np.concatenate([theta, -normaliser], 2).swapaxes(1, 2)
-    return Tilting(tilts, log_weight, P, untabled, problem.lp.cost.ravel(), longest)
+    return Tilting(tilts, log_weight, P, untabled, ledger_of(problem), longest, np.bool_(bool(exits.minima)))

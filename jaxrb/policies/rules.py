@@ -19,10 +19,10 @@ from jaxrb.theory.upgrades import Upgrades
 
 class Shortcut(NamedTuple):
     """A cheap case of a step. Where `applies(params, counts)`, every arm goes to group 0, and
-    `pulls(params, counts, key)` [cells] of them are pulled."""
+    `act(params, counts, key)` is what the step returns for that group."""
 
     applies: Callable[[Any, Array], Array]
-    pulls: Callable[[Any, Array, Key], Array]
+    act: Callable[[Any, Array, Key], Array]
 
 
 class CountRule(NamedTuple):

@@ -15,15 +15,15 @@ from jax import Array, lax
 from jaxrb.sampling.counting import front, quotient, total, with_first
 from jaxrb.sampling.sizes import largest_alike
 from jaxrb.sampling.words import Staged
-from jaxrb.theory.problem import Problem
+from jaxrb.theory.problem import FITS, Problem
 
 
 class Queue(NamedTuple):
-    """The first tier holds the share β = `lesser_side`/`arms` of the queue. `tiers` are in use, and one
+    """The first tier holds the share β = `safe_arms`/`arms` of the queue. `tiers` are in use, and one
     that has no more than `last_size` arms behind it is the last."""
 
     arms: Staged
-    lesser_side: Staged
+    safe_arms: Staged
     last_size: Staged
     tiers: Staged
 
@@ -35,7 +35,15 @@ def most_tiers(arms: int) -> int:
 def build_queue(problem: Problem) -> Queue:
     arms, last_size = problem.arms, math.isqrt(problem.arms)
     tiers = min(2 + math.ceil(math.log2(arms / last_size)), most_tiers(arms))
-    return Queue(*map(np.int32, (arms, min(problem.budget, arms - problem.budget), last_size, tiers)))
+    return Queue(*map(np.int32, (arms, _safe_arms(problem), last_size, tiers)))
+
+
+def _safe_arms(problem: Problem) -> int:
+    """How many of the arms could take any actions at all, and the others still keep the budget."""
+    if not problem.bandit.at_most:
+        return min(problem.budget, problem.arms - problem.budget)
+    dearest = problem.bandit.costs.max((1, 2, 3))
+    return int((problem.limits[dearest > 0] * FITS / dearest[dearest > 0]).min(initial=problem.arms))
 
 
 def recut(queue: Queue, running: Array, local: Array, uniforms: Array) -> Array:
@@ -54,6 +62,6 @@ def recut(queue: Queue, running: Array, local: Array, uniforms: Array) -> Array:
         end = jnp.where((left > queue.last_size) & (tier + 1 < queue.tiers), end + (left >> 1), waiting)
         return end, ahead, lax.dynamic_update_index_in_dim(groups, ahead - taken, tier, 0)
 
-    first_size = quotient(waiting.astype(jnp.float64) * queue.lesser_side, queue.arms)
+    first_size = quotient(waiting.astype(jnp.float64) * queue.safe_arms, queue.arms)
     state = first_size, jnp.zeros_like(local), with_first(jnp.zeros_like(running), local)
     return lax.fori_loop(jnp.int32(1), queue.tiers + 1, cut, state)[2]

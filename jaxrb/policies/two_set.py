@@ -1,47 +1,47 @@
 """The two-set policy of Hong, Xie, Chen and Wang, on counts. `_step` is the loop of their algorithm.
 
-Group 0 is the local set D^OL, group 1 is D^π̄, and the later groups are the remaining arms.
+Group 0 is the local set D^OL, group 1 is D^π̄, and the later groups are the remaining arms. The loop is the
+same for any actions and budgets: only its two controls differ.
 """
 
 from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrb.policies.controls import local_control, meet_budget, unconstrained_control
-from jaxrb.policies.definition import Definition, Look, needs_the_papers_case
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.controls import Controls, build_controls
+from jaxrb.policies.definition import Definition, Look
 from jaxrb.policies.local_set import Cone, build_cone, slack, update_local_set
 from jaxrb.policies.rules import CountRule, Policy, Shortcut
 from jaxrb.policies.tiers import Queue, build_queue, most_tiers, recut
 from jaxrb.sampling.chance import Dice
-from jaxrb.sampling.counting import all_in_last, round_at_random, running_total, total, with_first
-from jaxrb.sampling.words import Key, Staged
+from jaxrb.sampling.counting import all_in_last, running_total, with_first
+from jaxrb.sampling.words import Key
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.region import local_region
 
 
 class Params(NamedTuple):
-    """`pull_chance` [S] is π, and `neutral` [S] marks the neutral state.
+    """`cone` is None on a degenerate or unstable instance, where the local set stays empty."""
 
-    `cone` is None on a degenerate or unstable instance, where the local set stays empty.
-    """
-
-    budget: Staged
-    pull_chance: Staged
-    neutral: Staged
+    controls: Controls
     cone: Cone | None
     queue: Queue
     dice: Dice
 
 
+def obstacle(bandit: Bandit) -> str | None:
+    if len(bandit.types) == 1:
+        return None
+    return "it needs identical arms, and here the arms are of several types: use lp-index or lp-update"
+
+
 def build(problem: Problem) -> Policy:
     dynamics, region = problem.lp.dynamics, local_region(problem.lp)
     params = Params(
-        budget=np.int32(problem.budget),
-        pull_chance=dynamics.pull_chance,
-        neutral=np.arange(problem.size) == dynamics.neutral,
+        controls=build_controls(problem),
         cone=None if region is None else build_cone(region, dynamics.stationary, problem.arms),
         queue=build_queue(problem),
         dice=Dice(),
@@ -50,7 +50,7 @@ def build(problem: Problem) -> Policy:
 
 
 def _step(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
-    count, running = len(groups), running_total(groups)
+    controls, count, running = params.controls, len(groups), running_total(groups)
     uniforms = params.dice.uniforms(key, 2 * count + 1)
 
     # Choose D^OL: all arms if they are near enough to μ, and else a maximal set that is.
@@ -61,12 +61,11 @@ def _step(params: Params, groups: Array, key: Key) -> tuple[Array, Array]:
     groups = recut(params.queue, running, local, uniforms[count:])
 
     # D^OL follows Optimal Local Control, with its own share of the budget.
-    share = round_at_random(total(local).astype(jnp.float64) * params.budget / params.queue.arms, uniforms[0])
-    local_pulls = local_control(params.pull_chance, params.neutral, local, share, uniforms[0])
+    local_plan = controls.local(local, uniforms[0])
     # D^π̄ follows Unconstrained Optimal Control, and so do the remaining arms as far as they can.
-    pulls = with_first(unconstrained_control(params.pull_chance, groups, uniforms[:count, None]), local_pulls)
+    plan = with_first(controls.unconstrained(groups, uniforms[:count, None]), local_plan)
     # The remaining arms meet the budget.
-    return groups, meet_budget(groups, pulls, params.budget, uniforms[-1])
+    return groups, controls.keep_budget(groups, plan, uniforms[-1])
 
 
 def _all_fit(params: Params, counts: Array) -> Array:
@@ -76,7 +75,7 @@ def _all_fit(params: Params, counts: Array) -> Array:
 
 
 def _all_local(params: Params, counts: Array, key: Key) -> Array:
-    return local_control(params.pull_chance, params.neutral, counts, params.budget, key.uniform(0))
+    return params.controls.local(counts, key.uniform(0))
 
 
 def _init(tiers: int, params: Params, counts: Array) -> Array:
@@ -88,4 +87,4 @@ def _rule(tiers: int, has_cone: bool) -> CountRule:
     return CountRule(partial(_init, tiers), _step, Shortcut(_all_fit, _all_local) if has_cone else None)
 
 
-DEFINITION = Definition("two-set", build, Look("#0072B2", "o", "-"), needs_the_papers_case, has_memory=True)
+DEFINITION = Definition("two-set", build, Look("#0072B2", "o", "-"), obstacle, has_memory=True)

@@ -61,7 +61,7 @@ def all_in_last(groups: int, counts: Array) -> Array:
 
 def with_first(rows: Array, first: Array) -> Array:
     """`rows` with its first row replaced. XLA can fuse this selection, but not `rows.at[0].set`."""
-    return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)
+    return jnp.where(np.arange(len(rows)).reshape(-1, *[1] * first.ndim) == 0, first, rows)
 
 
 def times(matrix: Array, vector: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, by_type, require_bandit, spending, without_single_type
+from jaxrb.model.bandit import Bandit, by_type, require_bandit, without_single_type
 from jaxrb.model.distributions import Floats
 from jaxrb.model.record import Record
 from jaxrb.theory import whittle
@@ -97,7 +97,7 @@ def check(
         stationary=without_single_type(occupancy.sum(2)),
         neutral_state=dynamics.neutral,
         aperiodic_unichain=dynamics.aperiodic_unichain,
-        non_degenerate=dynamics.neutral is not None if dynamics.is_papers else _is_non_degenerate(bandit, lp),
+        non_degenerate=_is_non_degenerate(lp),
         locally_stable=dynamics.locally_stable,
         second_eigenvalue=dynamics.second_eigenvalue,
         spectral_radius=dynamics.spectral_radius,
@@ -113,11 +113,12 @@ def check(
     )
 
 
-def _is_non_degenerate(bandit: Bandit, lp: Relaxation) -> bool:
+def _is_non_degenerate(lp: Relaxation) -> bool:
     """Each tight budget makes one more (cell, action) necessary. Fewer than that is degenerate."""
-    y, spend = lp.occupancy, spending(bandit)
-    tight = lp.alphas - (spend * y).sum((1, 2)) <= NO_MASS * spend.max((1, 2))
-    return bool(np.count_nonzero(y) >= np.count_nonzero(y.sum(0)) + tight.sum())
+    dynamics, y = lp.dynamics, lp.occupancy
+    if dynamics.is_identical:
+        return dynamics.control is not None
+    return bool(np.count_nonzero(y) >= np.count_nonzero(y.sum(0)) + dynamics.budgets.tight(y).sum())
 
 
 def _whittle_index(bandit: Bandit, discount: float) -> tuple[Floats | None, list[str]]:

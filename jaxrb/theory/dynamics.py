@@ -8,10 +8,11 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from jaxrb.model.distributions import Floats
 from jaxrb.theory.graphs import reachable
+from jaxrb.theory.local_control import Budgets, LocalControl, local_control
 
 # A modulus this close to 1 cannot be told from 1, nor simulated.
 BELOW_ONE = 1 - 1e-9
-# With fewer of the arms than this on one side of the neutral state, the LP is all but degenerate.
+# With only this share of the arms between μ and where local control ends, the LP is all but degenerate.
 _NEARLY_DEGENERATE = 1e-6
 _SURE_TYPES = 64
 
@@ -20,16 +21,24 @@ _SURE_TYPES = 64
 class Dynamics:
     """`P` is [action, cell, next state], and `occupancy` is y as [action, cell], summing to 1 for each type.
 
-    The neutral state and Φ are defined only in the paper's case, which `is_papers` marks.
+    Local control and Φ are defined only for identical arms, and the neutral state only in the paper's case.
     """
 
     P: Floats
     occupancy: Floats
-    is_papers: bool
+    budgets: Budgets
 
     @property
     def size(self) -> int:
         return self.P.shape[2]
+
+    @property
+    def is_identical(self) -> bool:
+        return self.P.shape[1] == self.size
+
+    @property
+    def is_papers(self) -> bool:
+        return self.is_identical and not self.budgets.at_most
 
     @cached_property
     def stationary(self) -> Floats:
@@ -47,14 +56,23 @@ class Dynamics:
         return self.policy[1]
 
     @cached_property
+    def control(self) -> LocalControl | None:
+        """None for unlike arms, or if the LP is degenerate."""
+        return local_control(self.occupancy, self.policy, self.budgets) if self.is_identical else None
+
+    @cached_property
     def neutral(self) -> int | None:
         """s̃, if exactly one state takes both actions."""
-        mixed = np.flatnonzero((self.occupancy > 0).all(0))
-        return int(mixed[0]) if len(mixed) == 1 and self.is_papers else None
+        return int((self.occupancy > 0).all(0).argmax()) if self.is_papers and self.control else None
+
+    @cached_property
+    def faces(self) -> Floats:
+        assert self.control
+        return self.control.faces(self.budgets)
 
     @property
     def nearly_degenerate(self) -> bool:
-        return self.neutral is not None and self.occupancy[:, self.neutral].min() < _NEARLY_DEGENERATE
+        return bool(self.control and (self.faces @ self.stationary < _NEARLY_DEGENERATE).any())
 
     @cached_property
     def mixing(self) -> Floats:
@@ -64,10 +82,9 @@ class Dynamics:
     @cached_property
     def phi(self) -> Floats | None:
         """Φ: how a deviation from μ evolves under Optimal Local Control."""
-        if self.neutral is None:
+        if self.control is None:
             return None
-        excess = self.pull_chance - self.occupancy[1].sum()
-        return self.mixing - np.outer(excess, self.P[1, self.neutral] - self.P[0, self.neutral])
+        return self.mixing + self.control.unspent.T @ np.einsum("bas,ast->bt", self.control.trades, self.P)
 
     @cached_property
     def second_eigenvalue(self) -> float:
@@ -88,17 +105,19 @@ class Dynamics:
 
     @property
     def assumptions(self) -> tuple[bool, bool, bool]:
-        return self.aperiodic_unichain, self.neutral is not None, bool(self.locally_stable)
+        return self.aperiodic_unichain, self.control is not None, bool(self.locally_stable)
 
     @property
     def obstacle(self) -> str | None:
         """The first assumption that fails, as a clause."""
         if not self.aperiodic_unichain:
             return "the best single-armed policy is not an aperiodic unichain (arms are trapped or cycle)"
-        if not self.is_papers:
-            return "the model is not the paper's case"
-        if self.neutral is None:
+        if not self.is_identical:
+            return "the arms are of several types"
+        if self.control is None and self.is_papers:
             return "the LP is degenerate (it has no single neutral state, where only some arms are pulled)"
+        if self.control is None:
+            return "the LP is degenerate (its tight budgets do not each split a state between two actions)"
         if not self.locally_stable:
             return f"the optimum is not locally stable (Φ has spectral radius {self.spectral_radius:.4g})"
         return None

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
+from scipy.linalg import LinAlgWarning, null_space, solve_discrete_lyapunov
 
 from jaxrb.model.distributions import Floats
-from jaxrb.theory.dynamics import contraction_weight
+from jaxrb.theory.dynamics import Dynamics, contraction_weight
 from jaxrb.theory.relaxation import Relaxation
 
 
@@ -37,9 +37,30 @@ def local_region(lp: Relaxation) -> Region | None:
         warnings.simplefilter("ignore", LinAlgWarning)  # slow mixing; any U ≥ I still gives a safe region
         stretch, axes = np.linalg.eigh(contraction_weight(dynamics.phi))
     root = (axes * np.sqrt(np.maximum(stretch, 1))).T
-    mu, size = dynamics.stationary, len(root)
-    longest, spare_arms = math.sqrt(max(stretch.max(), 1)), np.count_nonzero(mu == 0) + 1
+    longest = math.sqrt(max(stretch.max(), 1))
+    tolerance = (1 + 2 * longest) * len(root)
+    if dynamics.is_papers:
+        return Region(root, *_papers_eta_and_margin(lp, root, longest), tolerance)
+    # Arms are rounded down here, which can never overspend, so there is no margin to keep.
+    # With no face in the way, η is longer than the distance to any distribution.
+    return Region(root, min(_distances_to_faces(dynamics, root), default=2 * longest), 0.0, tolerance)
 
+
+def _distances_to_faces(dynamics: Dynamics, root: Floats) -> list[float]:
+    """The U-distance from μ to each face of local control, within the plane Σx = 1."""
+    faces = dynamics.faces[np.ptp(dynamics.faces, axis=1) > 1e-12]
+    if not len(faces):
+        return []
+    plane = null_space(np.ones((1, len(root))))
+    normals = np.linalg.solve(np.linalg.qr(root @ plane).R.T, (faces @ plane).T)
+    return (faces @ dynamics.stationary / np.linalg.norm(normals, axis=0)).tolist()
+
+
+def _papers_eta_and_margin(lp: Relaxation, root: Floats, longest: float) -> tuple[float, float]:
+    """The paper's SOCPs keep to the simplex, and so give an η at least as large as the plane does."""
+    dynamics, size = lp.dynamics, len(root)
+    mu = dynamics.stationary
+    spare_arms = np.count_nonzero(mu == 0) + 1
     others = np.arange(size) != dynamics.neutral
     limits = [(dynamics.pull_chance * others, lp.alpha), ((1 - dynamics.pull_chance) * others, 1 - lp.alpha)]
     distances = [_distance(root, mu, usage, share) for usage, share in limits if usage.max() >= share]
@@ -51,11 +72,11 @@ def local_region(lp: Relaxation) -> Region | None:
     if not (eta > 0 and roomy):
         eta = float(dynamics.occupancy[:, dynamics.neutral].min()) / math.sqrt(size)
         margin = spare_arms / math.sqrt(size)
-    return Region(root, eta, float(margin), (1 + 2 * longest) * size)
+    return eta, float(margin)
 
 
 def first_arms(lp: Relaxation) -> float:
-    """About the N from which the region holds the usual swings of the arms, and the gap falls exponentially.
+    """About the N from which the region holds the usual swings of the arms, and the gap falls fast.
 
     Those swings have the size √(N·noise) in the region's norm, so this solves η·N = margin + √(N·noise).
     """

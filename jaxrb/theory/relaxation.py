@@ -1,16 +1,18 @@
 """The LP relaxation: its bound, a solution, and the reduced costs that the estimator rests on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, by_action, departure, kernel
+from jaxrb.model.bandit import Bandit, by_action, has_costs, kernel, spending
 from jaxrb.model.distributions import Floats
 from jaxrb.model.errors import InputError
 from jaxrb.theory import prices
 from jaxrb.theory.dynamics import Dynamics
 from jaxrb.theory.flows import Flows, Solution
+from jaxrb.theory.local_control import Budgets
 from jaxrb.theory.numbering import canonical
 
 _OTHER_VERTICES = 24
@@ -59,17 +61,17 @@ def _relax(bandit: Bandit, alphas: tuple[float, ...], packed_shares: bytes) -> R
         raise InputError("the LP solver failed: round probabilities below 1e-9 to 0 and try again")
     (y, cost, price), flows, in_flows = solved
 
+    budgets = Budgets(spending(bandit), np.array(alphas), bandit.at_most)
+
     def dynamics_of(y: Floats) -> Dynamics:
-        return Dynamics(kernel(bandit), by_action(form.restore(y)), departure(bandit) is None)
+        return Dynamics(kernel(bandit), by_action(form.restore(y)), budgets)
 
     dynamics, safest = dynamics_of(y), y.copy()
     has_ties = ((cost == 0) & (y == 0))[in_flows].any()
     if has_ties and cost.shape[2] == 2:
         safest[in_flows] = flows.safest_optimum(Solution(y[in_flows], cost[in_flows], price))
-    if has_ties and departure(bandit) is None and not all(dynamics.assumptions):
-        dynamics = max(
-            map(dynamics_of, _optima(flows, solved.solution, bandit)), key=lambda one: one.assumptions
-        )
+    if has_ties and dynamics.is_identical and not all(dynamics.assumptions):
+        dynamics = _best_optimum(flows, solved.solution, dynamics_of)
 
     earned = shares[:, None, None] * dynamics.occupancy.T.reshape(bandit.R.shape) * bandit.R
     # Where gains and losses cancel, what is left is rounding.
@@ -86,16 +88,23 @@ def _relax(bandit: Bandit, alphas: tuple[float, ...], packed_shares: bytes) -> R
     )
 
 
-def _optima(flows: Flows, first: Solution, bandit: Bandit) -> list[Floats]:
-    """Optimal vertices in random directions, until one meets all the assumptions, and else their
-    blend too."""
-    P = np.moveaxis(canonical(bandit).arms.P[0], 1, 0)
+def whole_every(bandit: Bandit, lp: Relaxation) -> int | None:
+    """Local control has no arm to round if N is a multiple of this. None if it always has some."""
+    control, visited = lp.dynamics.control, lp.dynamics.stationary > 0
+    assert control
+    if not has_costs(bandit):  # a budget of pulls is itself rounded to whole arms, and the bound with it
+        return 1
+    return control.period(visited) if control.trades_whole_arms(visited) else None
+
+
+def _best_optimum(flows: Flows, first: Solution, dynamics_of: Callable[[Floats], Dynamics]) -> Dynamics:
+    """Of the optimal vertices in random directions and their blend, the one that meets most assumptions."""
     found, rng = [first.y], np.random.RandomState(0)
     for _ in range(_OTHER_VERTICES):
         y = flows.other_optimum(first, rng.standard_normal(first.y.shape))
         if y is not None:
             found.append(y)
-            if all(Dynamics(P, by_action(y), True).assumptions):
-                return [y]
+            if all(dynamics_of(y).assumptions):
+                return dynamics_of(y)
     # A blend can connect classes that every vertex leaves apart.
-    return [*found, np.mean(found, axis=0)]
+    return max(map(dynamics_of, [*found, np.mean(found, axis=0)]), key=lambda one: one.assumptions)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxrb.model.bandit import Bandit, departure
+from jaxrb.model.bandit import Bandit
 from jaxrb.theory.region import first_arms
-from jaxrb.theory.relaxation import Relaxation
+from jaxrb.theory.relaxation import Relaxation, whole_every
 
 _MANY_ARMS = 10_000
 _HALVES = "that halves when the number of arms N grows fourfold"
@@ -17,35 +17,46 @@ HORIZON_VERDICT = (
 
 
 def verdict(bandit: Bandit, lp: Relaxation) -> str:
-    dynamics, why_not_two_set = lp.dynamics, departure(bandit)
+    dynamics = lp.dynamics
     if not dynamics.aperiodic_unichain:
         return (
             f"No promise: {dynamics.obstacle}, so the gap to the bound may stay however many arms there are."
         )
-    if why_not_two_set:
-        index_policy = "lp-index usually loses far less, with no promise: measure it"
-        if np.count_nonzero(lp.price) > 1:
-            index_policy = (
-                "With several tight budgets, lp-index leaves a constant gap, however many arms there are"
-            )
-        return (
-            f"O(1/√N) gap: {why_not_two_set}, so the paper's exponential rate is not promised. "
-            "Each arm mixes under the LP's policy, so id, which follows it, has a gap to the bound "
-            f"{_HALVES}. {index_policy}."
+    on_lp_index = ""
+    if np.count_nonzero(lp.price) > 1:
+        on_lp_index = (
+            " With several tight budgets, lp-index leaves a constant gap, however many arms there are."
         )
+    if not dynamics.is_identical:
+        return (
+            f"O(1/√N) gap: {dynamics.obstacle}, so the paper's exponential rate is not promised. "
+            "Each arm mixes under the LP's policy, so id, which follows it, has a gap to the bound "
+            f"{_HALVES}."
+        ) + (on_lp_index or " lp-index usually loses far less, with no promise: measure it.")
     if dynamics.obstacle:
-        return f"O(1/√N) gap: {dynamics.obstacle}, so two-set is only promised a gap to the bound {_HALVES}."
+        promise = f"two-set is only promised a gap to the bound {_HALVES}"
+        return f"O(1/√N) gap: {dynamics.obstacle}, so {promise}.{on_lp_index}"
+    return _with_all_assumptions(bandit, lp) + on_lp_index
 
+
+def _with_all_assumptions(bandit: Bandit, lp: Relaxation) -> str:
+    period = whole_every(bandit, lp)
+    order, law = ("Exponential", "exp(−C·N)") if period else ("O(1/N)", "1/N")
     promise = (
         "all three assumptions hold (aperiodic unichain, non-degenerate, locally stable), "
-        "so two-set's gap to the bound falls like exp(−C·N) with the number of arms N."
+        f"so two-set's gap to the bound falls like {law} with the number of arms N."
     )
+    if period is None:
+        promise += " What is left comes from rounding the LP's plan to whole arms."
+    elif period > 1:
+        promise += f" That is for multiples of {period}: at other N, rounding to whole arms leaves O(1/N)."
     arms = first_arms(lp)
     if arms < _MANY_ARMS:
-        return f"Exponential gap: {promise}"
+        return f"{order} gap: {promise}"
     rounded = round(arms, 1 - math.floor(math.log10(arms)))
-    cause = "the LP is nearly degenerate" if dynamics.nearly_degenerate else "the region of no loss is small"
+    is_near = lp.dynamics.nearly_degenerate
+    cause = "the LP is nearly degenerate" if is_near else "the region of no loss is small"
     return (
-        f"Exponential gap, but only from about {rounded:{',.0f' if arms < 1e10 else '.1e'}} arms: {promise} "
+        f"{order} gap, but only from about {rounded:{',.0f' if arms < 1e10 else '.1e'}} arms: {promise} "
         f"But {cause}, and with fewer arms the gap falls like 1/√N."
     )

@@ -212,7 +212,7 @@ def test_a_trace_has_a_type_axis_and_adds_up_to_the_gap():
 
 
 def test_what_does_not_apply_says_why_and_what_does():
-    with pytest.raises(jaxrb.InputError, match=r"several types\. These do: lp-update, lp-index, whittle"):
+    with pytest.raises(jaxrb.InputError, match=r"several types: use lp-index or lp-update\. These do: lp-up"):
         jaxrb.gap(instance("three-types"), "two-set")
     with pytest.raises(
         jaxrb.InputError, match=r"two actions and one budget\. These do: lp-update, lp-index, "
