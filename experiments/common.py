@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrb
+from jaxrb.model.machine import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -26,7 +27,7 @@ def start(description: str | None) -> argparse.Namespace:
     flags.out = flags.out or ROOT / ("results/quick" if flags.quick else "figures")
     flags.out.mkdir(parents=True, exist_ok=True)
     if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
+        jax.config.update("jax_num_cpu_devices", usable_cores())
     matplotlib.use("Agg")
     return flags
 

@@ -78,14 +78,10 @@ def _show(result: "jaxrb.Comparison", as_json: bool, plot: Path | None) -> None:
     ]
     report(content, as_json, *blocks, width=_WIDTH)
     if plot is not None:
-        from matplotlib.figure import Figure
-
-        from jaxrb.study.plots import save_picture
+        from jaxrb.study.canvas import new_axes, save_picture
         from jaxrb.study.ranking_plot import figure_options
 
-        figure = Figure(**figure_options(len(result.rows)))
-        result.plot(ax=figure.subplots())
-        save_picture(figure, plot)
+        save_picture(result.plot(ax=new_axes(figure_options(len(result.rows)), on_screen=False)), plot)
 
 
 def _line(row: dict[str, Any], is_best: bool) -> tuple[str, ...]:

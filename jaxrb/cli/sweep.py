@@ -7,8 +7,9 @@ import typer
 
 import jaxrb
 from jaxrb.cli import options
+from jaxrb.cli.hosts import join_hosts
 from jaxrb.cli.output import gap_text, ratio_text, report, say, table, warn
-from jaxrb.cli.runtime import join_hosts, start_jax
+from jaxrb.cli.runtime import start_jax
 
 _HOSTS = "Several hosts"
 

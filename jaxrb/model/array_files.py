@@ -3,14 +3,15 @@
 import io
 import math
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from jaxrb.model.catalogue import Fields
 from jaxrb.model.distributions import is_sparse
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, as_written
 from jaxrb.model.layouts import OneAnAction
 from jaxrb.model.limits import MAX_UNPACKED_BYTES, require_entries, require_file_size
 
@@ -39,18 +40,40 @@ def mat_fields(data: bytes, wanted: Collection[str]) -> Fields:
     """The variables whose lower-case names are `wanted`."""
     from scipy.io import loadmat, whosmat
 
+    fields = {}
     try:
-        listed = [(key, shape) for key, shape, _ in whosmat(io.BytesIO(data)) if key.lower() in wanted]
-        for key, shape in listed:
-            require_entries(key, shape)
-        variables = loadmat(io.BytesIO(data), variable_names=[key for key, _ in listed])
-        return {key: _tidy(key, variables[key]) for key, _ in listed}
+        for part in _mat_parts(data, wanted):
+            for key, shape, _ in whosmat(part):
+                if key.lower() in wanted:
+                    require_entries(key, shape)
+                    fields[key] = _tidy(key, loadmat(part, variable_names=[key])[key])
+        return fields
     except InputError:
         raise
     except NotImplementedError:
         raise InputError("this is a MATLAB 7.3 file: save it again with save(..., '-v7')") from None
     except Exception as error:  # as above
         raise InputError(f"this is not a readable .mat file ({error})") from None
+
+
+def _mat_parts(data: bytes, wanted: Collection[str]) -> Iterator[io.BytesIO]:
+    """The wanted variables as files of their own, since SciPy cannot list a file that holds an object."""
+    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat
+
+    if matfile_version(io.BytesIO(data))[0] != 1:  # the one format that has objects and can be read
+        yield io.BytesIO(data)
+        return
+    for name, part in varmats_from_mat(io.BytesIO(data)):
+        if name.lower() in wanted:
+            yield part
+        elif name == "None":  # what SciPy calls an object, which keeps its real name in its first field
+            with suppress(LookupError, AttributeError, TypeError, ValueError):
+                name = loadmat(part)[name][0][0].decode()
+            if name.lower() in wanted:
+                raise InputError(
+                    f"{name} is a MATLAB object, which only MATLAB can read: save it as a plain array, "
+                    "or its strings with cellstr"
+                )
 
 
 def _read_npy(key: str, file: io.BytesIO) -> np.ndarray:
@@ -74,6 +97,8 @@ def _tidy(key: str, array: Any) -> Any:
         raise InputError(f"{key} is a struct: save its fields as variables of their own")
     if array.dtype.kind == "S":
         array = np.char.decode(array)
+    if key.lower() == "alpha":
+        array = as_written(array)
     if key.lower() in _SCALARS and array.size == 1:
         return array.item()
     if key.lower() in _VECTORS and array.size == max(array.shape, default=1):

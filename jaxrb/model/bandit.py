@@ -281,14 +281,19 @@ def by_type(bandit: Bandit, table: np.ndarray) -> np.ndarray:
     return table.T.reshape(bandit.R.shape)
 
 
-def fingerprint(bandit: Bandit) -> str:
-    """A digest of the arms' dynamics, rewards, costs and labels. The last bits of a number do not count."""
+def fingerprint(bandit: Bandit, single: bool = False) -> str:
+    """A digest of the arms' dynamics, rewards, costs and labels. The last bits of a number do not count.
+
+    With `single`, it is the digest that a stored file may have if the costs were given as float32.
+    """
     numbers = np.concatenate([kernel(bandit).ravel(), rewards(bandit).ravel()]) + 0.0
     if len(bandit.types) == 1 and not has_costs(bandit):
         # Stored sweeps and memories of format 1 rest on exactly this text.
         text = ",".join(f"{number:.11e}" for number in numbers) + ascii(bandit.states)
         return hashlib.sha256(text.encode()).hexdigest()
-    mantissas, exponents = np.frexp(np.concatenate([numbers, bandit.costs.ravel() + 0.0]))
+    with np.errstate(over="ignore"):
+        costs = bandit.costs.astype(np.float32).astype(float) if single else bandit.costs
+    mantissas, exponents = np.frexp(np.concatenate([numbers, costs.ravel() + 0.0]))
     rounded = np.ldexp(np.rint(mantissas * 2**30), exponents - 30).astype("<f8")
     return hashlib.sha256(
         rounded.tobytes() + ascii((bandit.types, bandit.states, bandit.actions)).encode()

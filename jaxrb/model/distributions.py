@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrb.model.errors import InputError
+from jaxrb.model.errors import InputError, as_written
 from jaxrb.model.limits import require_entries
 
 Floats = NDArray[np.float64]
@@ -18,10 +18,11 @@ _ALWAYS_ROUNDING = 1e-3
 _NEVER_ROUNDING = 0.05
 
 
-def finite_array(name: str, value: object) -> Floats:
+def finite_array(name: str, value: object, is_amount: bool = False) -> Floats:
     """A float64 copy of `value`, which must be a regular array of finite real numbers.
 
-    A sparse matrix, or a list that holds sparse matrices, is made dense.
+    A sparse matrix, or a list that holds sparse matrices, is made dense. Amounts of budget must add up
+    exactly, so they are read `as_written`.
     """
     try:
         array = np.array(_dense(name, value))
@@ -34,7 +35,7 @@ def finite_array(name: str, value: object) -> Floats:
             if isinstance(item, str | bytes | complex) or not hasattr(item, "__float__"):
                 raise InputError(f"{name}{_subscript(place)} is {item!r:.60}, which is not a real number")
     try:
-        array = array.astype(np.float64, copy=False)
+        array = np.asarray(as_written(array) if is_amount else array).astype(np.float64, copy=False)
     except OverflowError:
         raise InputError(f"{name} holds a number that is too large") from None
     if not np.isfinite(array).all():

@@ -31,6 +31,21 @@ def blaming(path: str | PathLike[str]) -> Iterator[None]:
         raise InputError(f"{path}: {error.strerror or error}") from None
 
 
+def as_written(numbers: Any) -> Any:
+    """Single-precision numbers as the decimals that they were written from. Anything else is left as it is.
+
+    As a float32, 0.7 is 0.699999988, and a budget of that share would be an arm short.
+    """
+    if isinstance(numbers, list | tuple):
+        return [as_written(number) for number in numbers]
+    if str(getattr(numbers, "dtype", None)).lstrip("<>") not in ("float32", "float16", "f4", "f2"):
+        return numbers
+    import numpy as np  # not at the top, so that --help stays quick
+
+    distinct, places = np.unique(np.asarray(numbers), return_inverse=True)
+    return distinct.astype(str).astype(float)[places].reshape(np.shape(numbers))[()]
+
+
 def whole_number(name: str, value: object, least: int, most: int) -> int:
     """`value` as an int. A float that is whole, such as 1e4, is taken."""
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -52,7 +67,7 @@ def positive_number(name: str, value: object, below: float = math.inf) -> float:
     if not 0 < float(value) < below:
         wanted = "a positive, finite number" if below == math.inf else f"strictly between 0 and {below:g}"
         raise InputError(f"{name} must be {wanted}, not {value}")
-    return float(value)
+    return float(as_written(value))
 
 
 def listed(name: str, items: Any) -> list[Any]:

@@ -102,7 +102,7 @@ class _Source:
                 raise InputError(f"{missing[0]} is missing: an instance needs P0, P1, R0 and R1, or P and R")
         self._budgets = budgets
         self._listed = {key for key in ("P", "R") if _is_one_an_action(given.get(key))}
-        self._arrays = {key: finite_array(key, value) for key, value in given.items()}
+        self._arrays = {key: finite_array(key, value, key == "costs") for key, value in given.items()}
         self.action_comes_first = "P" not in given or "P" in self._listed
         self._stacked = self._arrays["P"] if "P" in given else self._stack_moves()
         self._typed = self._stacked.ndim == 4

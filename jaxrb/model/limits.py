@@ -1,10 +1,9 @@
 """The sizes that jaxrb takes on. Each is checked before anything of that size is allocated."""
 
 import math
-import os
-from pathlib import Path
 
 from jaxrb.model.errors import InputError
+from jaxrb.model.machine import usable_memory
 
 MAX_STATES = 1000
 MAX_TYPES = 10**5
@@ -21,9 +20,6 @@ MAX_REWARD = 1e100
 MAX_SEEDS = 2**24
 MAX_STEPS = 10**9
 MAX_SEED = 2**32 - 1
-
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-_ASSUMED_MEMORY = 8 * 2**30
 
 
 def require_model_size(types: int, states: int, actions: int, budgets: int = 1) -> None:
@@ -49,21 +45,10 @@ def require_file_size(size: int, what: str = "the file", most: int = MAX_FILE_BY
 
 
 def require_memory(needed: float, remedy: str) -> None:
-    """Refuse work that would take more than half of the machine's memory."""
-    allowed = _machine_memory() / 2
+    """Refuse work that would take more than half of the memory there is."""
+    allowed = usable_memory() / 2
     if needed > allowed:
         raise InputError(
             f"this needs about {needed / 2**30:,.1f} GB of memory, "
-            f"and the limit is {allowed / 2**30:,.1f} GB (half of this machine's): {remedy}"
+            f"and the limit is {allowed / 2**30:,.1f} GB (half of what this process may use): {remedy}"
         )
-
-
-def _machine_memory() -> int:
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_MEMORY
-    try:
-        return min(memory, int(_CONTAINER_LIMIT.read_text()))
-    except (ValueError, OSError):
-        return memory

@@ -52,10 +52,6 @@ class Comparison(Record):
         """Draw each policy's gap with its 95% interval, on a logarithmic scale. Returns the axes."""
         from jaxrb.study import ranking_plot
 
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.figure(**ranking_plot.figure_options(len(self.rows))).subplots()
         return ranking_plot.draw(ax, f"{self.name}, N = {self.arms:,}", self.rows, self.best)
 
 

@@ -115,7 +115,7 @@ class Controller:
         return self._act_on(seen, budget, step, explain)
 
     def _act_on(self, seen: Observed, budget: object, step: int | None, explain: bool) -> Any:
-        has_newcomers = bool(seen.notes)
+        has_newcomers = bool((seen.types == len(self._bandit.types)).any())
         kinds = np.append(self._stand_ins, len(self._stand_ins))[seen.types]
         counts = np.bincount(kinds, minlength=len(self._stand_ins) + has_newcomers)
         problem, policy = self._build(self._with_newcomers if has_newcomers else self._bandit, counts, budget)
@@ -145,7 +145,9 @@ class Controller:
             target.with_name(f".{target.name}.lock"), _LOCK_SECONDS, f"{self._path}: the memory is in use"
         ):
             result, memory = one_step(
-                read_memory(self._path, self._owner, self._new_model) if target.exists() else self._memory
+                read_memory(self._path, self._owner, self._bandit, self._new_model)
+                if target.exists()
+                else self._memory
             )
             write_memory(self._path, self._owner, memory)
         return result

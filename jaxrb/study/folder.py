@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrb.estimate.result import Gap
 from jaxrb.model.bandit import Bandit, fingerprint, without_arms
-from jaxrb.model.errors import InputError, blaming
+from jaxrb.model.errors import InputError, as_written, blaming
 from jaxrb.model.files import parse_json, require_format
 from jaxrb.model.text import decode, spreadsheet_safe
 from jaxrb.study.storage import replace_file
@@ -39,7 +39,9 @@ _KINDS = {
 
 def new_manifest(bandit: Bandit, work: "Work", terms: dict[str, Any]) -> dict[str, Any]:
     """It has the oldest format that can hold it."""
-    options = dataclasses.asdict(work) | {name: np.asarray(value).tolist() for name, value in terms.items()}
+    options = dataclasses.asdict(work) | {
+        name: np.asarray(as_written(value)).tolist() for name, value in terms.items()
+    }
     del options["devices"]  # they do not change the numbers
     fixed = [work.seeds] if terms.keys() & {"horizon", "discount"} else [work.steps, work.burn_in]
     if None not in fixed and work.method != "exact":
@@ -75,7 +77,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def resume(folder: Path, wanted: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def resume(folder: Path, bandit: Bandit, wanted: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The folder's manifest if it is for the same instance and options, and warnings. It writes nothing."""
     if not (folder / MANIFEST).exists():
         ours = [TABLE, *(f"{stem}.{kind}" for stem in PLOTS.values() for kind in ("png", "pdf"))]
@@ -86,23 +88,38 @@ def resume(folder: Path, wanted: dict[str, Any]) -> tuple[dict[str, Any], list[s
         return wanted, []
     stored = read_manifest(folder)
     old, new = stored["instance"], wanted["instance"]
-    if stored["fingerprint"] != wanted["fingerprint"] or not _same_arms(old, new):
+    digests = wanted["fingerprint"], fingerprint(bandit, single=True)
+    if stored["fingerprint"] not in digests or not _same_arms(old, new):
         raise InputError(
             f"{folder}: it holds a sweep of another instance ({old['name']!r}): choose another folder"
         )
     before, now = _settings(stored), _settings(wanted)
+    rounded = [key for key in before if before[key] != now.get(key) == _from_single(before[key])]
+    notes = [
+        f"This sweep began with {key} {before[key]}, which is {now[key]} in single precision. Each point "
+        "stands with its own budget and bound."
+        for key in rounded
+    ]
     if changed := [
         f"{key} was {before.get(key)}, not {now.get(key)}"
         for key in before | now
-        if before.get(key) != now.get(key)
+        if before.get(key) != now.get(key) and key not in rounded
     ]:
         raise InputError(
             f"{folder}: it holds a sweep with other options ({'; '.join(changed)}): choose another folder"
         )
     if wanted["versions"][0] in stored["versions"]:
-        return stored, []
+        return stored, notes
     stored["versions"] += wanted["versions"]
-    return stored, [f"This sweep began under other package versions. {MANIFEST} lists them all."]
+    return stored, [*notes, f"This sweep began under other package versions. {MANIFEST} lists them all."]
+
+
+def _from_single(setting: Any) -> Any:
+    """The decimal behind a setting that was stored as a float32 with all its digits; else the setting."""
+    if isinstance(setting, list):
+        return [_from_single(item) for item in setting]
+    is_single = isinstance(setting, float) and abs(setting) < 1e38 and float(np.float32(setting)) == setting
+    return float(as_written(np.float32(setting))) if is_single else setting
 
 
 def _same_arms(old: dict[str, Any], new: dict[str, Any]) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxrb.model.bandit import Bandit, fingerprint
 from jaxrb.model.errors import InputError, blaming
 from jaxrb.model.files import parse_json, require_format
 from jaxrb.model.limits import MAX_SEED
@@ -46,7 +47,7 @@ class Owner(NamedTuple):
     labels: list[list[str]]
 
 
-def read_memory(path: Path, owner: Owner, new_model: bool) -> Memory:
+def read_memory(path: Path, owner: Owner, bandit: Bandit, new_model: bool) -> Memory:
     """With `new_model`, the memory of another model is taken too, if that had the same labels."""
     instance, policy, labels = owner
     with blaming(path):
@@ -54,13 +55,14 @@ def read_memory(path: Path, owner: Owner, new_model: bool) -> Memory:
         if not {"format_version", "instance", "policy"} <= stored.keys():
             raise InputError("this is not a controller's memory file")
         require_format(stored["format_version"], MEMORY_FORMAT)
-        if stored["instance"] != instance and not new_model:
+        is_other = stored["instance"] != instance and stored["instance"] != fingerprint(bandit, single=True)
+        if is_other and not new_model:
             raise InputError(
                 "this memory belongs to another instance: use a new file, or --new-model if the model was "
                 "refitted"
             )
         # A memory from jaxrb 0.1 has no labels, so there the user's word is taken.
-        if stored["instance"] != instance and stored.get("labels", labels) != labels:
+        if is_other and stored.get("labels", labels) != labels:
             raise InputError("this memory belongs to a model with other states or actions: use a new file")
         if stored["policy"] != policy:
             raise InputError(

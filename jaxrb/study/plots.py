@@ -1,25 +1,20 @@
 """Gap curves. A policy looks the same in every figure, and differs from the others in grey too."""
 
-import io
 import math
-import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from jaxrb.estimate.ranking import is_limit
 from jaxrb.estimate.result import Gap
 from jaxrb.model.errors import InputError
 from jaxrb.model.text import printable
 from jaxrb.policies.registry import find_entry
+from jaxrb.study.canvas import Axes, Line2D, new_axes, save_picture, without_latex
 from jaxrb.study.folder import PLOTS
-from jaxrb.study.storage import replace_file
 
 # For policies that have no look of their own.
 _OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#661100", "#44AA99", "#AA4499")
@@ -28,11 +23,15 @@ _KINDS = {"total": "N · {}", "log": "log₁₀({})", "sqrt": "√N · {}"}
 BAND = 1.96
 _LINEAR_UP_TO = 150
 _LONGEST_TEXT = 60
-FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"}
+_FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"}
 
 
-def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
-    require_kind(kind)
+@without_latex()
+def draw(ax: Axes | None, title: str, rows: Sequence[Gap], kind: str) -> Axes:
+    """On a new figure of pyplot's, if there is no `ax`."""
+    if kind not in _KINDS:
+        raise InputError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
+    ax = ax or new_axes(_FIGURE_OPTIONS, on_screen=True)
     relative = kind != "sqrt" and all(row.bound for row in rows)
     handles = []
     for policy in dict.fromkeys(row.policy for row in rows):
@@ -61,28 +60,14 @@ def draw(ax: Axes, title: str, rows: Sequence[Gap], kind: str) -> Axes:
     return ax
 
 
-def require_kind(kind: str) -> None:
-    if kind not in _KINDS:
-        raise InputError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
-
-
 def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
     paths = []
     for kind, stem in PLOTS.items():
-        figure = Figure(**FIGURE_OPTIONS)
-        draw(figure.subplots(), title, rows, kind)
+        ax = draw(new_axes(_FIGURE_OPTIONS, on_screen=False), title, rows, kind)
         for suffix in ("png", "pdf"):
             paths.append(folder / f"{stem}.{suffix}")
-            save_picture(figure, paths[-1])
+            save_picture(ax, paths[-1])
     return paths
-
-
-def save_picture(figure: Figure, path: Path) -> None:
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # shown as a box
-        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
-    replace_file(path, picture.getvalue())
 
 
 def _draw_policy(ax: Axes, policy: str, rows: list[Gap], kind: str, relative: bool) -> Line2D:

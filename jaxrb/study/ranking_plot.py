@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
-
 from jaxrb.estimate.ranking import is_limit, log10_loss
 from jaxrb.estimate.result import Gap
+from jaxrb.study.canvas import Axes, new_axes, ticker, without_latex
 from jaxrb.study.plots import BAND, plain, style
 
 
@@ -16,11 +14,13 @@ def figure_options(rows: int) -> dict[str, Any]:
     return {"figsize": (7.2, 1.5 + 0.34 * max(rows, 2)), "layout": "constrained"}
 
 
-def draw(ax: Axes, title: str, rows: Sequence[Gap], best: Sequence[str]) -> Axes:
+@without_latex()
+def draw(ax: Axes | None, title: str, rows: Sequence[Gap], best: Sequence[str]) -> Axes:
     """The axis is log₁₀ of the gap itself, since gaps may be too small for a float.
 
     Close gaps fall on one spot when others are many orders away, so each is also written beside its point.
     """
+    ax = ax or new_axes(figure_options(len(rows)), on_screen=True)
     losses = [log10_loss(row) for row in rows]
     finite = [loss for loss in losses if loss is not None and math.isfinite(loss)] or [0.0]
     span = max(max(finite) - min(finite), 1)
@@ -48,8 +48,8 @@ def draw(ax: Axes, title: str, rows: Sequence[Gap], best: Sequence[str]) -> Axes
     ax.set_yticks(range(len(rows)), [plain(row.policy) for row in rows], parse_math=False)
     for label, row in zip(ax.get_yticklabels(), rows, strict=True):
         label.set_fontweight("bold" if row.policy in best else "normal")
-    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$"))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$"))
     ax.set(xlim=(left, right), ylim=(max(len(rows), 1) - 0.4, -0.6))
     ax.set_xlabel("gap to the bound, with its 95% interval (less is better; the best are bold)")
     ax.set_title(plain(title), parse_math=False)

@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from jaxrb.model.errors import InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 def replace_file(path: Path, data: bytes) -> None:
@@ -27,10 +28,24 @@ def replace_file(path: Path, data: bytes) -> None:
         if target.exists():
             shutil.copymode(target, partial)
         partial.replace(target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise _explained(path, error) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is on the disk too.
+
+    Some systems cannot sync a folder. The file is in place by then, so that must not count as a failure.
+    """
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def require_writable(path: Path, suffixes: Sequence[str], inputs: Sequence[Any] = ()) -> None:
@@ -47,8 +62,8 @@ def require_writable(path: Path, suffixes: Sequence[str], inputs: Sequence[Any] 
 
 @contextmanager
 def locked(path: Path, wait_seconds: float, busy: str) -> Iterator[None]:
-    """Hold the lock file `path`. The system releases it if the process dies."""
-    lock = FileLock(path)
+    """Hold the lock file `path`, and make its folder if need be. The lock ends with the process."""
+    lock, new_folders = FileLock(path), [folder for folder in path.parents if not os.path.exists(folder)]
     try:
         lock.acquire(timeout=wait_seconds)
     except Timeout:
@@ -56,6 +71,8 @@ def locked(path: Path, wait_seconds: float, busy: str) -> Iterator[None]:
     except OSError as error:
         raise _explained(path.parent, error) from None
     try:
+        for folder in new_folders:
+            _sync_folder(folder.parent)
         yield
     finally:
         lock.release()
@@ -64,4 +81,6 @@ def locked(path: Path, wait_seconds: float, busy: str) -> Iterator[None]:
 def _explained(path: Path, error: OSError) -> Exception:
     if error.errno in _NO_ROOM:
         return OSError(error.errno, f"cannot write {path}: {error.strerror}. What was saved before is intact")
+    if error.errno in _NO_LOCKS:
+        return InputError(f"{path}: this file system cannot lock files ({error.strerror}): choose another")
     return InputError(f"{path}: cannot write here: {error.strerror}")

@@ -42,11 +42,6 @@ class Sweep:
 
     def plot(self, kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
         """Draw the "total" ratio, the "log" gap ratio or "sqrt" (√N·gap) against N. Returns the axes."""
-        plots.require_kind(kind)
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.figure(**plots.FIGURE_OPTIONS).subplots()
         return plots.draw(ax, self.name, self.rows, kind)
 
 
@@ -92,7 +87,7 @@ def run_sweep(
     if terms:
         pose(bandit, sizes[0], **terms)  # refuses bad terms before anything is written
     folder = Path(out) if out is not None and is_leader() else None
-    with _opened(folder, files.new_manifest(bandit, work, terms)) as (manifest, warnings):
+    with _opened(folder, bandit, files.new_manifest(bandit, work, terms)) as (manifest, warnings):
         orders.enrol(manifest, named)
         warnings += orders.changed_orders(manifest, bandit, terms)
         done = {(row["policy"], row["arms"]) for row in manifest["rows"]}
@@ -135,7 +130,9 @@ def open_sweep(folder: Path) -> Sweep:
 
 
 @contextmanager
-def _opened(folder: Path | None, wanted: dict[str, Any]) -> Iterator[tuple[dict[str, Any], list[str]]]:
+def _opened(
+    folder: Path | None, bandit: Bandit, wanted: dict[str, Any]
+) -> Iterator[tuple[dict[str, Any], list[str]]]:
     """Lock the folder and read it on the first host, and tell the others what it holds or why not."""
     with ExitStack() as stack:
         state, refusal = (wanted, list[str]()), None
@@ -144,7 +141,7 @@ def _opened(folder: Path | None, wanted: dict[str, Any]) -> Iterator[tuple[dict[
                 if folder.exists() and not folder.is_dir():
                     raise InputError(f"{folder}: this is a file, and a sweep needs a folder")
                 stack.enter_context(locked(folder / ".lock", 0, f"{folder}: another sweep is running in it"))
-                state = files.resume(folder, wanted)
+                state = files.resume(folder, bandit, wanted)
         except InputError as error:
             refusal = str(error)
         state, refusal = leaders((state, refusal))

@@ -215,7 +215,7 @@ def _given_limits(bandit: Bandit, arms: int, budget: Any) -> Floats:
         raise InputError(f"budget has {len(amounts)} amounts, but the model has {len(bandit.costs)} budgets")
     if not has_costs(bandit):
         return np.array([whole_number("budget", amounts[0], 0, arms)], float)
-    limits = finite_array("budget", amounts)
+    limits = finite_array("budget", amounts, is_amount=True)
     if limits.ndim != 1 or (limits < 0).any():
         raise InputError(f"budget must be an amount from 0 for each budget, not {budget!r:.60}")
     return limits

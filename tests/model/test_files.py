@@ -49,8 +49,12 @@ def test_csv_gives_the_written_model(tmp_path):
         CLEAN.replace("-3", "(3)"),
         CLEAN.replace(",usé,", ",use\u0301,"),
         "\n".join(f"note,{line}" for line in CLEAN.splitlines()),
+        CLEAN.replace("\n", ',"seen, twice;\nsee ""notes"""\n').replace(
+            '"seen, twice;\nsee ""notes"""', "note", 1
+        ),
+        CLEAN.replace(",", ";").replace("\n", ';"a, b\r\nc, d"\r\n'),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_csv_as_people_save_it_gives_the_same_model(tmp_path, content):
     assert load_text(tmp_path, content).to_dict() == load_text(tmp_path, CLEAN).to_dict()

@@ -1,0 +1,85 @@
+"""The command line's cache of compiled programs: where it is, how large, and how it heals.
+
+JAX writes an entry in place and never overwrites it. So after one write is cut short, it would warn and
+compile again in every later run.
+"""
+
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxrb.cli.output import warn
+
+_MOST_BYTES = 2**30
+_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.<>-]+)': (.*)")
+
+
+def start_cache() -> None:
+    import jax
+
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    moved = os.environ.get("JAX_COMPILATION_CACHE_DIR", "").removeprefix("file://")
+    folder = None if "://" in moved else _usable_folder(moved)
+    if folder is None:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+    with contextlib.suppress(OSError):
+        _date_entries(folder)
+    if not isinstance(warnings.showwarning, _Healer):
+        warnings.showwarning = _Healer(folder, warnings.showwarning)
+
+
+def _usable_folder(moved: str) -> Path | None:
+    try:
+        folder = Path(moved or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _date_entries(folder: Path) -> None:
+    """JAX can add nothing to a capped cache while one entry lacks the file that says when it was last used.
+
+    A write that was cut short leaves it out, and so does a run with no cap. An empty one means long ago.
+    """
+    names = set(os.listdir(folder))
+    for key in (name.removesuffix("-cache") for name in names if name.endswith("-cache")):
+        if f"{key}-atime" not in names:
+            (folder / f"{key}-atime").touch()
+
+
+class _Healer:
+    """Stands in for `warnings.showwarning`, since a warning is JAX's only word of a damaged entry."""
+
+    def __init__(self, folder: Path, show: Any) -> None:
+        self._folder, self._show, self._has_told = folder, show, False
+
+    def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
+        fault = _FAULT.match(str(message))
+        if fault is None:
+            self._show(message, *details, **more)
+            return
+        action, program, cause = fault.groups()
+        if action == "writing" or not self._forgets(program):
+            if not self._has_told:
+                warn([f"The cache of compiled programs in {self._folder} is not working ({cause})."])
+            self._has_told = True
+
+    def _forgets(self, program: str) -> bool:
+        """The warning names only the program, so all its entries go. JAX then stores this one afresh."""
+        entries = [*self._folder.glob(f"{program}-*-cache")]
+        try:
+            for entry in entries:
+                entry.unlink(missing_ok=True)
+                entry.with_name(entry.name.removesuffix("cache") + "atime").unlink(missing_ok=True)
+        except OSError:
+            return False
+        # Python shows each warning once, but this one must be heard again if another entry is damaged.
+        warnings.filterwarnings("always", _FAULT.pattern)
+        return bool(entries)

@@ -1,0 +1,56 @@
+"""Matplotlib, made safe from the settings that a user's shell or notebook hands down.
+
+The rest of jaxrb imports it from here.
+"""
+
+import contextlib
+import io
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxrb.study.storage import replace_file
+
+# Jupyter passes its backend on to shell commands. Where that is not installed, matplotlib refuses to load.
+_backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
+try:
+    import matplotlib
+    from matplotlib import ticker
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+finally:
+    if _backend is not None:
+        os.environ["MPLBACKEND"] = _backend
+if _backend:
+    with contextlib.suppress(ValueError):
+        matplotlib.rcParams["backend"] = _backend
+
+__all__ = ["Axes", "Figure", "Line2D", "new_axes", "save_picture", "ticker", "without_latex"]
+
+
+def without_latex() -> Any:
+    """A context, or a decorator. Our labels and users' names are plain text, and LaTeX may not be there."""
+    return matplotlib.rc_context({"text.usetex": False})
+
+
+@without_latex()
+def new_axes(options: dict[str, Any], on_screen: bool) -> Axes:
+    """A figure that is only saved needs no backend."""
+    if not on_screen:
+        return Figure(**options).subplots()
+    from matplotlib import pyplot
+
+    return pyplot.figure(**options).subplots()
+
+
+@without_latex()
+def save_picture(ax: Axes, path: Path) -> None:
+    picture, figure = io.BytesIO(), ax.figure
+    assert isinstance(figure, Figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")  # shown as a box
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
+    replace_file(path, picture.getvalue())
