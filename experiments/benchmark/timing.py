@@ -11,7 +11,8 @@ import numpy as np
 import jaxrb
 from experiments.benchmark import baseline
 from experiments.common import instance
-from jaxrb.engine.devices import Fleet, cpu_options
+from jaxrb.engine.devices import Fleet
+from jaxrb.engine.programs import CPU_OPTIONS
 from jaxrb.engine.rollout import Rollout
 from jaxrb.policies.choice import choose
 from jaxrb.sampling.words import Key
@@ -76,12 +77,10 @@ def words_alone(bandit: jaxrb.Bandit) -> Runner:
 
     def generate(steps: jax.Array, key: Key) -> jax.Array:
         slots = jnp.arange(draws, dtype=jnp.uint32)[:, None]
-        return jax.lax.fori_loop(
-            0, steps, lambda t, words: words ^ key.long_word(slots, t), key.long_word(slots)
-        )
+        return jax.lax.fori_loop(0, steps, lambda t, _: key.both_words(slots, t), key.both_words(slots))
 
     compiled, key = (
-        jax.jit(generate, compiler_options=cpu_options()),
+        jax.jit(generate, compiler_options=CPU_OPTIONS),
         Key(*np.indices((2, seeds), np.uint32)[1]),
     )
 

@@ -10,18 +10,36 @@ from jax import Array, lax
 from jaxrb.engine.chunk import Advanced, Chunk, Span, Tallying, step_keys
 from jaxrb.engine.starts import DrawnStart, start_key
 from jaxrb.policies.rules import CountRule, plan_of
+from jaxrb.sampling.batching import in_batches
 from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.move import compact, move
+from jaxrb.sampling.move import move, move_sparse
 from jaxrb.sampling.words import Key
 
-# Seeds that a shortcut does not serve are gathered into batches of this share of a chunk.
-BATCHES_A_CHUNK = 8
+
+class Widths(NamedTuple):
+    """How many binomials are drawn side by side, and how many seeds take a policy's full step together
+    where its shortcut does not serve. Neither changes a result."""
+
+    draws: int
+    slow_seeds: int
+
+
+class _Queued(NamedTuple):
+    """The state under a policy with a shortcut: the `counts` [cells, seeds] of all arms, and the groups
+    after the first. Those are empty for a seed that was `served`, whatever `later` still holds."""
+
+    counts: Array
+    later: Array
+    served: Array
+
+    def groups(self) -> Array:
+        later = jnp.where(self.served, 0, self.later)
+        return jnp.concatenate([(self.counts - total(later, 0))[None], later])
 
 
 class _Loop(NamedTuple):
-    time: Array
-    groups: Array
+    state: Any
     tally: Array
     faults: Array
     sums: Array | None
@@ -51,74 +69,53 @@ def start_counts(rule: CountRule, span: Span, first: DrawnStart | Array, paths: 
     return jnp.broadcast_to(first[..., None], (*first.shape, len(paths)))
 
 
-def advance_counts(rule: CountRule, lanes: int, tallying: Tallying, span: Span, chunk: Chunk) -> Advanced:
-    seeds = len(chunk.paths)
+def advance_counts(rule: CountRule, widths: Widths, tallying: Tallying, span: Span, chunk: Chunk) -> Advanced:
+    seeds, state, take_step = len(chunk.paths), chunk.state, _full_step
+    if rule.shortcut is not None:
+        state, take_step = _Queued(total(state, 0), state[1:], jnp.zeros(seeds, bool)), _step_by_shortcut
 
-    def keys(time: Array) -> Key:
-        return fenced(time, lambda: step_keys(span.seed, chunk.paths, time))
+    def step(time: Array, loop: _Loop) -> _Loop:
+        key = fenced(time, lambda: step_keys(span.seed, chunk.paths, time))
+        state, used, faults = take_step(rule, widths, span, loop.state, key, time)
+        sums, faults = loop.sums, loop.faults | faults
+        if span.ledger is not None and sums is not None:
+            sums, faults = span.ledger.enter(sums, faults, span.ledger.parts_of_counts(used))
+        return _Loop(state, loop.tally + used[..., : loop.tally.shape[-1]], faults, sums)
 
-    def step(loop: _Loop) -> _Loop:
-        if rule.shortcut is not None:
-            return _shortcut_steps(rule, lanes, span, keys, loop)
-        key = keys(loop.time)
-        plan, faults = choose_actions(rule, span.params, loop.groups, key, loop.time)
-        loop = _counted(span, loop._replace(faults=loop.faults | faults), total(plan, 0))
-        return loop._replace(time=loop.time + 1, groups=move(span.world, plan, key, lanes))
-
-    loop = _Loop(span.begin, chunk.state, tallying.empty(seeds), jnp.zeros(seeds, jnp.int32), chunk.sums)
-    loop = lax.while_loop(lambda loop: loop.time < span.end, step, loop)
-    return Advanced(Chunk(chunk.paths, loop.groups, loop.sums), loop.tally, loop.faults)
-
-
-def _counted(span: Span, loop: _Loop, used: Array, stepped: Array | bool = True) -> _Loop:
-    """Add a step to the totals. `used` [A, cells, seeds] is 0 for the seeds that have not `stepped`."""
-    loop = loop._replace(tally=loop.tally + used[..., : loop.tally.shape[-1]])
-    if span.ledger is None or loop.sums is None:
-        return loop
-    sums, faults = span.ledger.enter(loop.sums, loop.faults, span.ledger.parts_of_counts(used))
-    return loop._replace(
-        sums=jnp.where(stepped, sums, loop.sums), faults=jnp.where(stepped, faults, loop.faults)
-    )
+    loop = _Loop(state, tallying.empty(seeds), jnp.zeros(seeds, jnp.int32), chunk.sums)
+    loop = lax.fori_loop(span.begin, span.end, step, loop)
+    groups = loop.state if rule.shortcut is None else loop.state.groups()
+    return Advanced(Chunk(chunk.paths, groups, loop.sums), loop.tally, loop.faults)
 
 
-def _shortcut_steps(
-    rule: CountRule, lanes: int, span: Span, keys: Callable[[Array], Key], loop: _Loop
-) -> _Loop:
-    """Steps on plain counts for as long as the shortcut serves every seed, and one step more.
+def _full_step(
+    rule: CountRule, widths: Widths, span: Span, state: Any, key: Key, time: Array
+) -> tuple[Any, Array, Array | int]:
+    """The next state, the arms that were on each [action, cell, seed], and the faults."""
+    plan, faults = choose_actions(rule, span.params, state, key, time)
+    return move(span.world, plan, key, widths.draws), total(plan, 0), faults
 
-    In that last step, the seeds that it does not serve take the full step in small batches.
-    """
-    shortcut, seeds = rule.shortcut, len(loop.faults)
+
+def _step_by_shortcut(
+    rule: CountRule, widths: Widths, span: Span, state: Any, key: Key, time: Array
+) -> tuple[Any, Array, Array | int]:
+    """The same, where only the seeds that the shortcut does not serve take the full step, in batches."""
+    shortcut, counts, seeds = rule.shortcut, state.counts, len(state.served)
     assert shortcut is not None
+    served = fenced(time, lambda: over_seeds(shortcut.applies, span.params, counts))
+    acted = fenced(time, lambda: over_seeds(shortcut.act, span.params, counts, key))
+    first_plan = jax.vmap(plan_of, -1, -1)(counts[None], acted[None])[0]
 
-    def quick_step(state: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
-        quick, _ = state
-        time, counts, key = quick.time, quick.groups[0], keys(quick.time)
-        served = fenced(time, lambda: over_seeds(shortcut.applies, span.params, counts))
-        acted = fenced(time, lambda: over_seeds(shortcut.act, span.params, counts, key))
-        plan = jnp.where(served, jax.vmap(plan_of, -1, -1)(quick.groups, acted[None]), 0)
-        after = jnp.where(served, move(span.world, plan, key, lanes), counts)
-        return _counted(span, quick, plan[0], served)._replace(time=time + 1, groups=after), served
-
-    start = loop._replace(groups=total(loop.groups, 0)[None]), jnp.ones(seeds, bool)
-    quick, served = lax.while_loop(lambda s: (s[0].time < span.end) & s[1].all(), quick_step, start)
-    time, all_local = quick.time, jnp.zeros_like(loop.groups).at[0].set(quick.groups[0])
-    # After the first step of the run above, every arm was in group 0.
-    before, key = jnp.where(time == loop.time + 1, loop.groups, all_local), keys(time - 1)
-
-    batch = seeds // BATCHES_A_CHUNK
-    queue = compact(jnp.arange(seeds, dtype=jnp.int32), ~served, seeds, filler=seeds)
-
-    def slow_batch(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        members = lax.dynamic_slice_in_dim(queue, number * batch, batch)
+    def slow_batch(members: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
         # A batch that is not full repeats its first seed, and drops the copies' results.
         source = jnp.where(members < seeds, members, members[0])
-        groups, batch_key = jax.tree.map(lambda leaf: leaf[..., source], (before, key))
-        rows, _ = choose_actions(rule, span.params, groups, batch_key, time)
-        after = state[0].at[..., members].set(move(span.world, rows, batch_key, lanes), mode="drop")
-        return after, state[1].at[..., members].set(total(rows, 0), mode="drop")
+        own, own_key = jax.tree.map(lambda leaf: leaf[..., source], (state._replace(later=so_far[0]), key))
+        plan, _ = choose_actions(rule, span.params, own.groups(), own_key, time)
+        later = move_sparse(span.world, jnp.where(members < seeds, plan[1:], 0), own_key, widths.draws)
+        found = later, total(later, 0), plan[0], total(plan, 0)
+        return tuple(every.at[..., members].set(some, mode="drop") for every, some in zip(so_far, found, strict=True))
 
-    batches = ((~served).sum(dtype=jnp.int32) + batch - 1) // batch
-    nobody = jnp.zeros((*loop.tally.shape[:2], seeds), jnp.int32)
-    groups, used = lax.fori_loop(jnp.int32(0), batches, slow_batch, (all_local, nobody))
-    return _counted(span, quick, used, ~served)._replace(groups=groups)
+    start = state.later, jnp.zeros_like(counts), first_plan, first_plan
+    later, arrivals, first_plan, used = in_batches(~served, min(widths.slow_seeds, seeds), slow_batch, start)
+    arrivals += move(span.world, first_plan[None], key, widths.draws)[0]
+    return _Queued(arrivals, later, served), used, 0

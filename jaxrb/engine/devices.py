@@ -1,8 +1,6 @@
 """Chunks of seeds, sharded over the devices of one host or of several."""
 
 import json
-from collections.abc import Callable
-from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -10,16 +8,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxrb.engine.programs import Recipe, compile_for
 from jaxrb.model.errors import InputError
 
 _AXIS = "chunks"
-# Wide vectors; plain fused loops for our many small sums; and no handing of microsecond kernels to
-# other threads, which makes two cores slower than one. These hold for our own programs alone.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-}
 
 
 class Fleet:
@@ -46,12 +38,9 @@ class Fleet:
         )
         return [self._place(wave, PartitionSpec(_AXIS)) for wave in numbers]
 
-    def program(self, function: Callable[..., Any], *static: Any, in_place: bool = False) -> Any:
-        """Compile `function(*static, shared, chunk)` to take and return whole waves.
-
-        With `in_place`, the result takes over the memory of the wave that is passed in.
-        """
-        return _program(self.mesh, self.on_cpu, function, static, in_place)
+    def program(self, recipe: Recipe, shared: Any, wave: Any) -> Any:
+        """Compile a function of `shared` and one chunk, to take and return whole waves like this one."""
+        return compile_for(self.mesh, recipe, shared, wave)
 
     def collect(self, waves: list[Any], count: int) -> np.ndarray:
         """Waves [devices, ..., chunk] as one host array [count, ...], the same on every host."""
@@ -82,29 +71,3 @@ def leaders(value: Any) -> Any:
     length = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
     received = multihost_utils.broadcast_one_to_all(np.resize(data, length))
     return json.loads(np.asarray(received, np.uint8).tobytes())
-
-
-@lru_cache(maxsize=64)
-def _program(
-    mesh: Mesh, on_cpu: bool, function: Callable[..., Any], static: tuple[Any, ...], in_place: bool
-) -> Any:
-    def on_one_device(shared: Any, wave: Any) -> Any:
-        chunk = jax.tree.map(lambda leaf: leaf[0], wave)
-        return jax.tree.map(lambda leaf: leaf[None], function(*static, shared, chunk))
-
-    on_one_device.__name__ = function.__name__
-    split = PartitionSpec(_AXIS)
-    sharded = jax.shard_map(
-        on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    return jax.jit(sharded, donate_argnums=[1] * in_place, compiler_options=cpu_options() if on_cpu else None)
-
-
-@cache
-def cpu_options() -> dict[str, Any] | None:
-    """The options, unless this version of XLA no longer knows one of them. They only add speed."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS

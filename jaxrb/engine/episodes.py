@@ -11,6 +11,7 @@ from jaxrb.engine.chunk import Chunk, Span, Tallying
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.ledger import Ledger, ledger_of
 from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
+from jaxrb.engine.programs import Recipe
 from jaxrb.model.distributions import Floats
 from jaxrb.model.limits import require_memory
 from jaxrb.policies.faults import require_no_faults
@@ -44,16 +45,15 @@ class Episodes:
         )
         with jax.enable_x64(True):
             plan = make_plan(problem, policy, None, Setting(fleet.on_cpu, seeds, padded=False))
-            self._chunk, self.wave = plan.chunk, plan.chunk * fleet.size
+            self._chunk, self.wave = plan.chunk, plan.usual_chunks * plan.chunk * fleet.size
             require_memory(
                 (plan.bytes_a_seed + 16 * problem.lp.cost.size) * self.wave, "use fewer arms or devices"
             )
             span = Span(zero, zero, np.uint32(seed), policy.params, plan.world(), None)
             self._shared = fleet.share((span, plan.first, ledger_of(problem), timetable))
-            program = fleet.program(
-                _run_episodes, plan.start, plan.advance, tallying_for(problem, every_seed=True)
-            )
-            self._program = program.lower(self._shared, fleet.paths(1, plan.chunk)[0]).compile()
+            static = plan.start, plan.advance, tallying_for(problem, every_seed=True)
+            recipe = Recipe(_run_episodes, static, may_fuse=plan.may_fuse)
+            self._program = fleet.program(recipe, self._shared, fleet.paths(1, plan.chunk)[0])
         self._problem, self._name, self._fleet = problem, policy.name, fleet
 
     def run(self, first: int, count: int) -> Floats:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxrb.engine.blocks import Blocks, advance_blocks, start_blocks
 from jaxrb.engine.chunk import Chunk, Span, Tallying
-from jaxrb.engine.counts import advance_counts, start_counts
+from jaxrb.engine.counts import Widths, advance_counts, start_counts
 from jaxrb.engine.ledger import SUMS
 from jaxrb.engine.ranked import advance_ranked, build_ranked, in_blocks, start_ranked
 from jaxrb.engine.starts import drawn_start
@@ -32,7 +32,7 @@ from jaxrb.sampling.chains import build_chains
 from jaxrb.sampling.sizes import MANY_ARMS, MANY_TRANSITIONS, arms_are_few
 from jaxrb.theory.problem import Problem
 
-_FEW_SEEDS = 256
+_VERY_FEW_SEEDS, _FEW_SEEDS = 48, 256
 # Single arms are stored with room for one of these numbers, so few programs serve every N.
 _ROOMS = (MANY_ARMS, 2**17, 2**20)
 # The entries of one chunk's largest array.
@@ -42,18 +42,20 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**21, 2**26
 class Setting(NamedTuple):
     """`seeds` is how many paths are wanted, if that is known.
 
-    Without `padded`, the program is for this N alone.
+    Without `padded`, the program is for this N alone. Without `may_fuse`, it cannot become one kernel.
     """
 
     on_cpu: bool
     seeds: int | None = None
     padded: bool = True
+    may_fuse: bool = True
 
 
 class Plan(NamedTuple):
     """`start` and `advance` are functions with their static arguments. `first` is what `start` begins
     from, and `world` builds the tables that `advance` draws from. A chunk has `chunk` seeds, which lie
-    along the `seed_axis` of its state."""
+    along the `seed_axis` of its state. `may_fuse` is for its `Recipe`. Unless seeds are given, each
+    device takes `usual_chunks`."""
 
     chunk: int
     seed_axis: int
@@ -62,10 +64,15 @@ class Plan(NamedTuple):
     world: Callable[[], Any]
     start: tuple[Any, ...]
     advance: tuple[Any, ...]
+    may_fuse: bool = True
+    usual_chunks: int = 1
 
 
-def draws_at_once(on_cpu: bool) -> int:
-    return 1024 if on_cpu else 2**22
+def widths_for(setting: Setting, chunk: int) -> Widths:
+    """Within one kernel a short loop costs nothing extra. Apart, each kernel should have much to do."""
+    if setting.on_cpu and setting.may_fuse:
+        return Widths(1, 4)
+    return Widths(1024 if setting.on_cpu else 2**22, max(chunk // 8, 8))
 
 
 def make_plan(problem: Problem, policy: Policy, counts: Ints | None, setting: Setting) -> Plan:
@@ -111,21 +118,24 @@ def _plan_counts(
     )
     first = drawn_start(problem) if counts is None else groups
     is_dear = problem.transitions > MANY_TRANSITIONS or policy.lookahead is not None
-    small = is_dear or (seeds is not None and seeds <= _FEW_SEEDS)
-    chunk = (128 if small else 512) if setting.on_cpu else max(2**16 // problem.size // 128, 1) * 128
+    setting = setting._replace(may_fuse=setting.may_fuse and not policy.is_users)
+    usual = 128 if is_dear or (seeds is not None and seeds <= _FEW_SEEDS) else 512
+    if setting.on_cpu:
+        chunk = 128 if setting.may_fuse else usual
+    else:
+        chunk = usual = max(2**16 // problem.size // 128, 1) * 128
     entries = groups.size * problem.actions * (16 * policy.lookahead if policy.lookahead else 1)
     world: Callable[[], Any]
     if arms_are_few(arms, problem.transitions):
         world, entries = partial(build_by_arm, kernel(bandit), arms), max(entries, arms)
     else:
-        usual = np.repeat(problem.counts, problem.size) * np.maximum(
+        crowd = np.repeat(problem.counts, problem.size) * np.maximum(
             problem.lp.dynamics.stationary, 1 / problem.size
         )
-        world = partial(build_chains, kernel(bandit), usual, arms, padded=setting.padded)
-    advance = advance_counts, rule, draws_at_once(setting.on_cpu)
-    return Plan(
-        _narrowed(chunk, entries, setting), -1, 16 * groups.size, first, world, (start_counts, rule), advance
-    )
+        world = partial(build_chains, kernel(bandit), crowd, arms, padded=setting.padded)
+    chunk, usual = _narrowed(chunk, entries, setting), _narrowed(usual, entries, setting._replace(seeds=None))
+    start, advance = (start_counts, rule), (advance_counts, rule, widths_for(setting, chunk))
+    return Plan(chunk, -1, 16 * groups.size, first, world, start, advance, setting.may_fuse, usual // chunk)
 
 
 def _plan_ranked(problem: Problem, order: Ints, counts: Ints, setting: Setting) -> Plan:
@@ -168,7 +178,7 @@ def _plan_whole(problem: Problem, rule: ArmRule, counts: Ints | None, setting: S
     world = partial(build_moves, kernel(problem.bandit))
     chunk = int(np.clip(entries // problem.arms, 1, most))
     first = drawn_start(problem, cells // problem.size) if counts is None else cells
-    return Plan(chunk, 0, 3 * held, first, world, (start_whole, rule), (advance_whole, rule))
+    return Plan(chunk, 0, 3 * held, first, world, (start_whole, rule), (advance_whole, rule), may_fuse=False)
 
 
 def _shuffled(counts: Ints) -> np.ndarray:
@@ -177,7 +187,12 @@ def _shuffled(counts: Ints) -> np.ndarray:
 
 
 def _narrowed(chunk: int, entries_a_seed: int, setting: Setting) -> int:
-    """Halve the chunk of a large model, down to 8 seeds, until its arrays are of a modest size."""
+    """Halve the chunk of a large model, down to 8 seeds, until its arrays are of a modest size.
+
+    A few seeds get a small chunk, since padding costs as much as a seed. Each size is compiled apart.
+    """
+    if setting.on_cpu and setting.seeds is not None and setting.seeds <= _VERY_FEW_SEEDS:
+        return min(chunk, 1 if setting.seeds < 4 else 8)
     while chunk % 16 == 0 and chunk * entries_a_seed > (
         _CPU_ENTRIES if setting.on_cpu else _ACCELERATOR_ENTRIES
     ):

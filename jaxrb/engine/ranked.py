@@ -177,7 +177,7 @@ def _moved(world: Ranked, rows: Array, key: Key, time: Array) -> Array:
     pair = jnp.arange(half * WIDTH, dtype=jnp.uint32).reshape(half, 1, WIDTH)
     key = Key(key.first[:, None], key.second[:, None])
     if isinstance(world.moves, Categorical):
-        words = fenced(time, lambda: jnp.concatenate(halves(fenced(time, lambda: key.long_word(0, pair)))))
+        words = fenced(time, lambda: jnp.concatenate(halves(fenced(time, lambda: key.both_words(0, pair)))))
         return world.moves.draw(rows, words) * world.real
 
     def both_halves() -> Array:

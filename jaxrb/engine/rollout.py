@@ -9,6 +9,7 @@ from jaxrb.engine.chunk import Chunk, Span
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.ledger import SUMS, build_ledger
 from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
+from jaxrb.engine.programs import Recipe
 from jaxrb.model.distributions import Floats, Ints
 from jaxrb.model.limits import require_memory
 from jaxrb.policies.faults import require_no_faults
@@ -52,24 +53,27 @@ class Rollout:
         tallying = tallying_for(problem, every_seed or ledger is None)
         with jax.enable_x64(True):
             plan = make_plan(problem, policy, start, Setting(fleet.on_cpu, seeds))
-            self.seeds = seeds or max(plan.chunk * fleet.size, _FEWEST_DEFAULT_SEEDS)
+            self.seeds = seeds or max(plan.usual_chunks * plan.chunk * fleet.size, _FEWEST_DEFAULT_SEEDS)
             kept = problem.lp.cost.size if tallying.every_seed else SUMS
             per_seed = plan.bytes_a_seed + _SNAPSHOTS * 8 * kept
             require_memory(per_seed * (self.seeds + plan.chunk * fleet.size), "use fewer seeds or fewer arms")
             self.span: Span = fleet.share(
                 Span(zero, zero, np.uint32(seed), policy.params, plan.world(), ledger)
             )
-            begin, first = fleet.program(begin_chunk, plan.start), fleet.share(plan.first)
-            self.waves: list[Chunk] = [
-                begin((self.span, first), paths) for paths in fleet.paths(self.seeds, plan.chunk)
-            ]
+            shared, paths = (self.span, fleet.share(plan.first)), fleet.paths(self.seeds, plan.chunk)
+            begin = fleet.program(
+                Recipe(begin_chunk, (plan.start,), may_fuse=plan.may_fuse), shared, paths[0]
+            )
+            self.waves: list[Chunk] = [begin(shared, wave) for wave in paths]
+            function, *static = plan.advance
+            recipe = Recipe(function, (*static, tallying), in_place=True, may_fuse=plan.may_fuse)
+            self._advance = fleet.program(recipe, self.span, self.waves[0])
         self.fleet, self.time = fleet, 0
         self.totals = Totals(
             np.zeros((self.seeds if tallying.every_seed else 1, *problem.lp.cost.shape), np.int64)
         )
         self._problem, self._name, self._every_seed = problem, policy.name, tallying.every_seed
         self._chunks = -(-self.seeds // plan.chunk)
-        self._advance = fleet.program(*plan.advance, tallying, in_place=True)
         self._longest_block = (2**31 - 1) // problem.arms  # the device tallies in int32
         self._run_block(0)
 

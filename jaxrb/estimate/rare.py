@@ -13,7 +13,8 @@ import numpy as np
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.excursions import Tilting, sample_excursions
 from jaxrb.engine.ledger import ledger_of
-from jaxrb.engine.plan import draws_at_once
+from jaxrb.engine.plan import Setting, widths_for
+from jaxrb.engine.programs import Recipe
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.cumulant import memory_steps, tilts_backward
 from jaxrb.estimate.exits import Exits, mixture
@@ -49,8 +50,9 @@ class RareSampler:
         self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, near_mu)
         with jax.enable_x64(True):
             shared = self._rollout.span, fleet.share(self._tilting)
-            program = fleet.program(sample_excursions, policy.rule, draws_at_once(fleet.on_cpu))
-            self._tilting, self._sample = shared[1], program.lower(shared, self._rollout.waves[0]).compile()
+            static = policy.rule, widths_for(Setting(fleet.on_cpu), 1).draws
+            recipe = Recipe(sample_excursions, static, may_fuse=True)
+            self._tilting, self._sample = shared[1], fleet.program(recipe, shared, self._rollout.waves[0])
         self._base = self._rollout.totals
         # Sums over branches, in logs: of the values for each seed, and of their squares over all.
         self._log_sums, self._log_squares = np.full(self._rollout.seeds, -np.inf), -np.inf

@@ -64,8 +64,8 @@ def custom_definition(policy: object) -> Definition:
 
 def _build(name: str, policy: CountPolicy | ArmPolicy, problem: Problem) -> Policy:
     if isinstance(policy, CountPolicy):
-        return Policy(_count_rule(name, policy, problem.actions), budget_of(problem))
-    return Policy(_arm_rule(name, policy), budget_of(problem))
+        return Policy(_count_rule(name, policy, problem.actions), budget_of(problem), is_users=True)
+    return Policy(_arm_rule(name, policy), budget_of(problem), is_users=True)
 
 
 def _count_rule(name: str, policy: CountPolicy, actions: int) -> CountRule:

@@ -89,6 +89,7 @@ class Policy(NamedTuple):
     params_for: Callable[[Any], Any] | None = None
     index_of_cell: Any = None
     by_step: tuple[Any, ...] = ()
+    is_users: bool = False
 
     @property
     def most_arms(self) -> int:

@@ -1,29 +1,55 @@
-"""Let users write for one seed and add `vmap`, while the engine still gets its seeds a chunk at a time.
-
-The engine's loops skip work that no seed of a chunk needs, and keep a chunk's arrays in the cache.
-A plain `vmap` would undo both, so these functions bring their own rule for it.
-"""
+"""Seeds in batches: gather the few that have work to do, or cut a user's `vmap` into the engine's chunks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxrb.sampling.counting import running_total
 
-def for_one_seed(on_chunk: Callable[[Any], Any], chunk: int, grain: int) -> Callable[[Any], Any]:
-    """A function of one seed's pytree, from one whose arrays have a leading seed axis.
 
-    `on_chunk` is given at most `chunk` seeds, and always a multiple of `grain`.
+T = TypeVar("T")
+
+
+def compact(items: Array, chosen: Array, length: int, filler: int) -> Array:
+    """The chosen items in order, then `filler` up to `length`."""
+    place = jnp.where(chosen, running_total(chosen.astype(jnp.int32)) - 1, length)
+    return jnp.full((length, *items.shape[1:]), filler, items.dtype).at[place].set(items, mode="drop")
+
+
+def in_batches(chosen: Array, batch: int, work: Callable[[Array, T], T], state: T) -> T:
+    """Fold `work(members, state)` over the places where `chosen` [n] is true, `batch` of them at a time.
+
+    The last batch is filled up with n, which is no place.
+    """
+    places, count = len(chosen), chosen.sum(dtype=jnp.int32)
+
+    def lined_up() -> Array:
+        return compact(jnp.arange(places, dtype=jnp.int32), chosen, places + batch, filler=places)
+
+    queue = lax.cond(count > 0, lined_up, lambda: jnp.zeros(places + batch, jnp.int32))
+
+    def one_batch(number: Array, state: T) -> T:
+        return work(lax.dynamic_slice_in_dim(queue, number * batch, batch), state)
+
+    return lax.fori_loop(jnp.int32(0), (count + batch - 1) // batch, one_batch, state)
+
+
+def for_one_seed(on_chunk: Callable[[Any], Any], chunk: int) -> Callable[[Any], Any]:
+    """A function of one seed's pytree, from one for at most `chunk` seeds along a leading axis.
+
+    The engine's loops skip work that no seed of a chunk needs, and keep a chunk's arrays in the cache.
+    A plain `vmap` would undo both, so this brings its own rule for it.
     """
 
     @custom_vmap
     def on_seeds(inputs: Any) -> Any:
         seeds = len(jax.tree.leaves(inputs)[0])
         count = -(-seeds // chunk)
-        width = -(-seeds // (count * grain)) * grain
+        width = -(-seeds // count)
         # The padding repeats the last seed, so that it is a state the engine can work on.
         padded = jnp.minimum(jnp.arange(count * width, dtype=jnp.int32), seeds - 1)
         chunks = jax.tree.map(

@@ -69,7 +69,7 @@ def categorical(distributions: Any) -> Categorical:
 
 def word_pairs(key: Key, block: Array, count: int) -> tuple[Array, Array]:
     """Two arrays of `count` words that belong to this block of arms."""
-    return halves(fenced(block, lambda: key.long_word(block, jnp.arange(count, dtype=jnp.uint32))))
+    return halves(fenced(block, lambda: key.both_words(block, jnp.arange(count, dtype=jnp.uint32))))
 
 
 def word_each(key: Key, block: Array, count: int) -> Array:

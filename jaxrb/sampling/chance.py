@@ -83,7 +83,7 @@ def build_coins(heads: Floats, arms: int) -> Coins:
 def arm_words(key: Key, purpose: int, arms: int) -> Array:
     """A random uint32 for each arm, from the policy's own slots."""
     return jnp.concatenate(
-        halves(key.long_word(POLICY_SLOT + purpose, jnp.arange((arms + 1) // 2, dtype=jnp.uint32)))
+        halves(key.both_words(POLICY_SLOT + purpose, jnp.arange((arms + 1) // 2, dtype=jnp.uint32)))
     )[:arms]
 
 

@@ -4,11 +4,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.sampling.alias import lookup
+from jaxrb.sampling.batching import compact, in_batches
 from jaxrb.sampling.by_arm import ByArm, move_by_arm
 from jaxrb.sampling.chains import Chains
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.fence import fenced
+from jaxrb.sampling.words import POLICY_SLOT, Key
 
 MAX_GROUPS = 32
+_SPARSE_SLOT = POLICY_SLOT - 1
 
 
 def move(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Array:
@@ -19,6 +22,27 @@ def move(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Array:
         if isinstance(world, ByArm)
         else _move_by_chains(world, arms, key, lanes)
     )
+
+
+def move_sparse(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Array:
+    """`move` for groups that are mostly empty. It draws none of the words that `move` does with these keys.
+
+    Each group of each seed that has any arms is moved as if it were a seed of its own.
+    """
+    groups, actions, cells, seeds = arms.shape
+    if isinstance(world, ByArm):
+        return move_by_arm(world, arms, key.child(_SPARSE_SLOT))
+    columns = jnp.moveaxis(arms, 0, 2).reshape(1, actions, cells, groups * seeds)
+
+    def some_columns(members: Array, after: Array) -> Array:
+        group, seed = jnp.divmod(members, seeds)
+        own_key = fenced(members[0], lambda: Key(key.first[seed], key.second[seed]).child(_SPARSE_SLOT, group))
+        moved = _move_by_chains(world, columns.at[..., members].get(mode="fill", fill_value=0), own_key, lanes)
+        return after.at[:, members].set(moved[0], mode="drop")
+
+    width, nobody = min(max(4 * seeds, 8), groups * seeds), jnp.zeros(columns.shape[2:], jnp.int32)
+    after = in_batches(columns.any((0, 1, 2)), width, some_columns, nobody)
+    return after.reshape(cells, groups, seeds).swapaxes(0, 1)
 
 
 def _move_by_chains(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
@@ -72,12 +96,6 @@ def _move_by_chains(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
     return lax.while_loop(lambda state: (state[0] < rounds).any(), one_round, start)[1].reshape(
         groups, size, seeds
     )
-
-
-def compact(items: Array, chosen: Array, length: int, filler: int) -> Array:
-    """The chosen items in order, then `filler` up to `length`."""
-    place = jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, length)
-    return jnp.full((length, *items.shape[1:]), filler, items.dtype).at[place].set(items, mode="drop")
 
 
 def _deposit(counts: Array, rows: Array, arms: Array) -> Array:

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxrb.sampling.alias import lookup
+from jaxrb.sampling.batching import in_batches
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.move import compact
 from jaxrb.theory.tableau import Tableau
 
 # Updates are applied this many at a time, and the first list is this long.
@@ -66,7 +66,7 @@ def _solve_seeds(tableau: Tableau, counts: Array) -> Solved:
     longest = _BLOCK * -(-2 * (rows + columns) // _BLOCK)
     stages = [(_BLOCK, 16), *[(_MIDDLE_LIST, 32)] * (longest > 4 * _MIDDLE_LIST), (longest, 128)]
     for length, batches in stages if columns else ():
-        solved = _in_batches(tableau, values, tolerance, solved, length, max(seeds // batches, 1))
+        solved = _pivoted(tableau, values, tolerance, solved, length, max(seeds // batches, 1))
     return solved._replace(first=solved.first.reshape(seeds, *tableau.position.shape))
 
 
@@ -81,23 +81,19 @@ def _with_more_seeds(
     return split, Solved(True, True, True)  # type: ignore[arg-type]
 
 
-def _in_batches(
+def _pivoted(
     tableau: Tableau, values: Array, tolerance: Array, solved: Solved, length: int, batch: int
 ) -> Solved:
     """Give each seed that is not yet solved up to `length` pivots."""
-    seeds, open_seeds = len(values), ~solved.is_optimal
-    queue = compact(jnp.arange(seeds, dtype=jnp.int32), open_seeds, seeds + batch, filler=seeds)
+    seeds = len(values)
 
-    def one_batch(number: Array, solved: Solved) -> Solved:
-        members = lax.dynamic_slice_in_dim(queue, number * batch, batch)
+    def one_batch(members: Array, solved: Solved) -> Solved:
         # A batch that is not full is filled with plans that are already feasible.
         start = jnp.where((members < seeds)[:, None], values[jnp.minimum(members, seeds - 1)], 0)
         found = _pivot_until_feasible(tableau, start, tolerance, length)
         return jax.tree.map(lambda every, some: every.at[members].set(some, mode="drop"), solved, found)
 
-    return lax.fori_loop(
-        jnp.int32(0), (open_seeds.sum(dtype=jnp.int32) + batch - 1) // batch, one_batch, solved
-    )
+    return in_batches(~solved.is_optimal, batch, one_batch, solved)
 
 
 def _pivot_until_feasible(tableau: Tableau, values: Array, tolerance: Array, length: int) -> Solved:

@@ -33,7 +33,7 @@ class Tables(NamedTuple):
         """Binomial(trials, p[link]) as int32 [..., seeds]; `trials` must be within the link's reach."""
         layout = lookup(self.layout, link)
         split, *columns = (layout[..., column, None] for column in range(9))
-        words = halves(fenced(layout.ravel()[0], lambda: key.long_word(slot)))
+        words = halves(fenced(layout.ravel()[0], lambda: key.both_words(slot)))
         digits = trials & ((1 << split) - 1), trials >> split
         successes = jnp.zeros_like(trials)
         for digit, word, place in zip(digits, words, (0, 4), strict=True):

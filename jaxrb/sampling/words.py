@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 # A field that is a NumPy array where the host builds it, and a JAX array where the device reads it.
@@ -41,10 +41,12 @@ class Key(NamedTuple):
                 right = right + schedule[(injection + 1) % 3] + np.uint32(injection)
         return left, right
 
-    def long_word(self, slot: ArrayLike, attempt: ArrayLike = 0) -> Array:
-        """Both words in one uint64. XLA would run all the rounds once for each of two results."""
-        left, right = self.words(slot, attempt)
-        return left.astype(jnp.uint64) | right.astype(jnp.uint64) << 32
+    def both_words(self, slot: ArrayLike, attempt: ArrayLike = 0) -> Array:
+        """Both words in one array, for `halves` to take apart. XLA would run the rounds once for each.
+
+        They ride in the two parts of a complex64. A uint64 would halve the lanes of a vector instruction.
+        """
+        return lax.complex(*(lax.bitcast_convert_type(one, jnp.float32) for one in self.words(slot, attempt)))
 
     def child(self, slot: ArrayLike, attempt: ArrayLike = 0) -> "Key":
         """An independent key, such as that of one step."""
@@ -55,8 +57,8 @@ class Key(NamedTuple):
         return to_unit(self.words(POLICY_SLOT, slot)[0])
 
 
-def halves(long_word: Array) -> tuple[Array, Array]:
-    return long_word.astype(jnp.uint32), (long_word >> 32).astype(jnp.uint32)
+def halves(both: Array) -> tuple[Array, Array]:
+    return lax.bitcast_convert_type(both.real, jnp.uint32), lax.bitcast_convert_type(both.imag, jnp.uint32)
 
 
 def to_unit(word: Array) -> Array:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrb.engine.chunk import Chunk, Span
-from jaxrb.engine.counts import BATCHES_A_CHUNK
 from jaxrb.engine.ledger import ledger_of
 from jaxrb.engine.plan import Setting, begin_chunk, make_plan, tallying_for
 from jaxrb.model.bandit import Bandit
@@ -65,7 +64,8 @@ def simulator(
     problem = pose(bandit, arms, budget)
     built = choose(policy, bandit).build(problem)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        plan = make_plan(problem, built, problem.start, Setting(jax.default_backend() == "cpu", padded=False))
+        setting = Setting(jax.default_backend() == "cpu", padded=False, may_fuse=False)
+        plan = make_plan(problem, built, problem.start, setting)
         shared = built.params, plan.world(), plan.first
     (advance, *static), tallying = plan.advance, tallying_for(problem, every_seed=True)
 
@@ -86,9 +86,8 @@ def simulator(
         chunk, tally, faults = advance(*static, tallying, span_of(words)[0], Chunk(words[:, 1], state))
         return seeds_first(chunk.state), _info(problem, tally, faults)
 
-    grain = BATCHES_A_CHUNK if getattr(built.rule, "shortcut", None) else 1
     first_state, next_state = (
-        for_one_seed(_in_64_bits(one), plan.chunk, grain) for one in (init_chunk, step_chunk)
+        for_one_seed(_in_64_bits(one), plan.chunk) for one in (init_chunk, step_chunk)
     )
     return Simulator(
         init=jax.jit(lambda key: first_state(_words(key))),
