@@ -3,6 +3,8 @@
 The blocks are padded, which keeps N out of the shapes, and each is small enough to stay in the cache.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,11 +17,12 @@ from jaxrb.engine.starts import DrawnStart, first_cells
 from jaxrb.policies.budget import Budget
 from jaxrb.policies.rules import BlockRule
 from jaxrb.policies.selection import TOP_SCORE, cutoff
+from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.words import Key, Staged
 
 _FIRST_DRAWS = 1
-_MOST_PACKED = 64
+_MOST_PACKED, _LONGEST_RUN = 64, 128
 
 
 class Blocks(NamedTuple):
@@ -88,9 +91,12 @@ def advance_blocks(rule: BlockRule, tallying: Tallying, span: Span, chunk: Chunk
                 wishes = (_block(scores, block) < limit[:, None]).astype(jnp.int32)
             actions, room = _rationed(budget, room, cells, wishes, real)
             moved = jax.vmap(rule.move, (None, 0, 0, 0, None))(span.params, stored, actions, key, block)
-            rows = actions * tallying.cells + cells
+
+            def rows() -> Array:
+                return actions * tallying.cells + rule.view(stored)[0]
+
             if ledger is not None:
-                parts += ledger.parts_of_arms(rows, real)
+                parts += ledger.parts_of_arms(rows(), real)
             return _with_block(arms, block, moved), _tallied(tallying, tally, rows, real), room, parts
 
         room = jnp.tile(budget.room(count), (seeds, 1))
@@ -130,20 +136,22 @@ def _with_block(blocks: Array, number: Array, block: Array) -> Array:
     return lax.dynamic_update_index_in_dim(blocks, block, number, 0, allow_negative_indices=False)
 
 
-def _tallied(tallying: Tallying, tally: Array, rows: Array, real: Array) -> Array:
-    """Count the `rows` [seeds, block].
+def _tallied(tallying: Tallying, tally: Array, rows: Callable[[], Array], real: Array) -> Array:
+    """Count the `rows()` [seeds, block].
 
     If they are few, several share one integer, so one sum counts them all.
     """
     bins = tallying.actions * tallying.cells
     if bins > _MOST_PACKED or not tallying.every_seed:
-        return tallying.add_arms(tally, rows, real)
-    bits = rows.shape[1].bit_length()
+        return tallying.add_arms(tally, rows(), real)
+    run = math.gcd(len(real), _LONGEST_RUN)
+    bits = run.bit_length()
     fields = 32 // bits
-    shifts = bits * jnp.arange(fields, dtype=jnp.uint32)
+    shifts = bits * jnp.arange(fields, dtype=jnp.uint32)[:, None, None]
+    places = fenced(tally.ravel()[0], lambda: jnp.where(real, rows(), bins + fields).astype(jnp.uint32) * bits)
     counts = []
     for first in range(0, bins, fields):
-        ours = real & (rows >= first) & (rows < first + fields)
-        ones = jnp.where(ours, jnp.uint32(1) << (bits * (rows - first)).astype(jnp.uint32), 0)
-        counts.append(ones.sum(1, dtype=jnp.uint32) >> shifts[:, None] & (1 << bits) - 1)
+        # A shift that is out of range gives 0.
+        ones = lax.shift_left(jnp.uint32(1), places.reshape(len(places), -1, run) - first * bits)
+        counts.append(total(total(ones) >> shifts & (1 << bits) - 1))
     return tally + jnp.concatenate(counts)[:bins].astype(jnp.int32).reshape(tally.shape)

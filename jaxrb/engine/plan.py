@@ -17,6 +17,7 @@ from jaxrb.engine.blocks import Blocks, advance_blocks, start_blocks
 from jaxrb.engine.chunk import Chunk, Span, Tallying
 from jaxrb.engine.counts import Widths, advance_counts, start_counts
 from jaxrb.engine.ledger import SUMS
+from jaxrb.engine.programs import CAN_FUSE
 from jaxrb.engine.ranked import advance_ranked, build_ranked, in_blocks, start_ranked
 from jaxrb.engine.starts import drawn_start
 from jaxrb.engine.whole import advance_whole, start_whole
@@ -48,7 +49,7 @@ class Setting(NamedTuple):
     on_cpu: bool
     seeds: int | None = None
     padded: bool = True
-    may_fuse: bool = True
+    may_fuse: bool = CAN_FUSE
 
 
 class Plan(NamedTuple):
@@ -133,14 +134,14 @@ def _plan_counts(
             problem.lp.dynamics.stationary, 1 / problem.size
         )
         world = partial(build_chains, kernel(bandit), crowd, arms, padded=setting.padded)
-    chunk, usual = _narrowed(chunk, entries, setting), _narrowed(usual, entries, setting._replace(seeds=None))
+    chunk, usual = (_narrowed(size, entries, setting) for size in (_for_few_seeds(chunk, setting), usual))
     start, advance = (start_counts, rule), (advance_counts, rule, widths_for(setting, chunk))
     return Plan(chunk, -1, 16 * groups.size, first, world, start, advance, setting.may_fuse, usual // chunk)
 
 
 def _plan_ranked(problem: Problem, order: Ints, counts: Ints, setting: Setting) -> Plan:
     states = in_blocks(np.repeat(np.arange(problem.cells, dtype=np.int32) % problem.size, counts))
-    chunk = _narrowed(128 if setting.on_cpu else 1024, 16 * states.size, setting)
+    chunk = _narrowed(_for_few_seeds(128 if setting.on_cpu else 1024, setting), 16 * states.size, setting)
     world = partial(build_ranked, problem, order)
     return Plan(
         chunk,
@@ -157,16 +158,18 @@ def _plan_blocks(problem: Problem, rule: BlockRule, counts: Ints | None, setting
     arms = problem.arms
     room = min(room for room in _ROOMS if room >= arms)
     if setting.on_cpu:
-        chunk, width = (64, 128) if room == MANY_ARMS else (8, 1024)
+        usual, width = (64, 128) if room == MANY_ARMS else (8, 1024)
     else:
-        chunk, width = (1024, 1024) if room == MANY_ARMS else (64, 2**14)
+        usual, width = (1024, 1024) if room == MANY_ARMS else (64, 2**14)
+    chunk = _for_few_seeds(usual // 2 if setting.on_cpu and setting.may_fuse else usual, setting, 4)
     blocks = np.pad(
         _shuffled(problem.start if counts is None else counts),
         (0, room - arms if setting.padded else -arms % width),
     ).reshape(-1, width)
     world = partial(Blocks, np.int32(arms), budget_of(problem))
     first = drawn_start(problem, blocks // problem.size) if counts is None else blocks
-    return Plan(chunk, 1, 16 * blocks.size, first, world, (start_blocks, rule), (advance_blocks, rule))
+    start, advance = (start_blocks, rule), (advance_blocks, rule)
+    return Plan(chunk, 1, 16 * blocks.size, first, world, start, advance, usual_chunks=usual // chunk)
 
 
 def _plan_whole(problem: Problem, rule: ArmRule, counts: Ints | None, setting: Setting) -> Plan:
@@ -176,7 +179,7 @@ def _plan_whole(problem: Problem, rule: ArmRule, counts: Ints | None, setting: S
     entries, most = (2**15, 128) if setting.on_cpu else (2**24, 4096)
     held = 4 * problem.arms + sum(8 * leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rule.init, cells)))
     world = partial(build_moves, kernel(problem.bandit))
-    chunk = int(np.clip(entries // problem.arms, 1, most))
+    chunk = _for_few_seeds(int(np.clip(entries // problem.arms, 1, most)), setting)
     first = drawn_start(problem, cells // problem.size) if counts is None else cells
     return Plan(chunk, 0, 3 * held, first, world, (start_whole, rule), (advance_whole, rule), may_fuse=False)
 
@@ -187,14 +190,16 @@ def _shuffled(counts: Ints) -> np.ndarray:
 
 
 def _narrowed(chunk: int, entries_a_seed: int, setting: Setting) -> int:
-    """Halve the chunk of a large model, down to 8 seeds, until its arrays are of a modest size.
-
-    A few seeds get a small chunk, since padding costs as much as a seed. Each size is compiled apart.
-    """
-    if setting.on_cpu and setting.seeds is not None and setting.seeds <= _VERY_FEW_SEEDS:
-        return min(chunk, 1 if setting.seeds < 4 else 8)
+    """Halve the chunk of a large model, down to 8 seeds, until its arrays are of a modest size."""
     while chunk % 16 == 0 and chunk * entries_a_seed > (
         _CPU_ENTRIES if setting.on_cpu else _ACCELERATOR_ENTRIES
     ):
         chunk //= 2
     return chunk
+
+
+def _for_few_seeds(chunk: int, setting: Setting, small: int = 8) -> int:
+    """Padding costs as much as a seed. Each size of chunk is compiled apart, so there are only three."""
+    if not setting.on_cpu or setting.seeds is None or setting.seeds > _VERY_FEW_SEEDS:
+        return chunk
+    return min(chunk, 1 if setting.seeds < 4 else small)

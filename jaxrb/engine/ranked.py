@@ -18,7 +18,7 @@ from jaxrb.policies.selection import TOP_SCORE, cutoff
 from jaxrb.sampling.alias import lookup
 from jaxrb.sampling.categorical import Categorical, categorical
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key, Staged, halves
+from jaxrb.sampling.words import Key, Staged
 from jaxrb.theory.problem import Problem
 
 WIDTH = 64
@@ -175,15 +175,16 @@ def _moved(world: Ranked, rows: Array, key: Key, time: Array) -> Array:
     """The next states. One call of the generator serves an arm in each half of the blocks."""
     half = len(rows) // 2
     pair = jnp.arange(half * WIDTH, dtype=jnp.uint32).reshape(half, 1, WIDTH)
-    key = Key(key.first[:, None], key.second[:, None])
+    long_words = fenced(time, lambda: Key(key.first[:, None], key.second[:, None]).stream(pair))
     if isinstance(world.moves, Categorical):
-        words = fenced(time, lambda: jnp.concatenate(halves(fenced(time, lambda: key.both_words(0, pair)))))
+        words = fenced(time, lambda: (long_words >> np.uint64([0, 32]).reshape(2, 1, 1, 1)).astype(jnp.uint32))
+        words = words.reshape(rows.shape)
         return world.moves.draw(rows, words) * world.real
 
     def both_halves() -> Array:
         """Two states in one int32, so that one kernel draws both and the generator runs once."""
         packed = jnp.zeros(rows[:half].shape, jnp.int32)
-        for side, word in enumerate(key.words(0, pair)):
+        for side, word in enumerate((long_words.astype(jnp.uint32), (long_words >> 32).astype(jnp.uint32))):
             blocks, luck = slice(side * half, (side + 1) * half), (word >> 1).astype(jnp.int32)
             for state in range(world.moves.shape[2]):
                 limit = _choose(

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrb.model.bandit import has_costs
 from jaxrb.sampling.alias import lookup
-from jaxrb.sampling.counting import running_total, total
+from jaxrb.sampling.counting import total
 from jaxrb.sampling.words import Staged
 from jaxrb.theory.problem import FITS, STILL_FITS, Problem
 
@@ -42,9 +42,18 @@ class Pulls(NamedTuple):
 
         Over all arms, this is the same as flipping actions from the last arm backwards.
         """
-        pulls_wished = running_total(wishes)
-        rests_wished = jnp.arange(1, len(wishes) + 1, dtype=jnp.int32) - pulls_wished
-        return jnp.where(wishes == 1, pulls_wished <= room[1], rests_wished > room[0]).astype(jnp.int32)
+        turn = jnp.arange(len(wishes), dtype=jnp.int32)
+
+        def served(state: tuple[Array, Array], stride: Array) -> tuple[tuple[Array, Array], None]:
+            """How many arms get their wish, and the pulls among them, by halving."""
+            more = jnp.minimum(state[0] + stride, len(wishes))
+            pulls = total(jnp.where(turn < more, wishes, 0))
+            fits = (pulls <= room[1]) & (more - pulls <= room[0])
+            return (jnp.where(fits, more, state[0]), jnp.where(fits, pulls, state[1])), None
+
+        strides = 1 << np.arange(len(wishes).bit_length(), dtype=np.int32)[::-1]
+        (granted, pulls), _ = lax.scan(served, (jnp.int32(0), jnp.int32(0)), strides)
+        return jnp.where(turn < granted, wishes, pulls < room[1])
 
     def kept_by_arms(self, cells: Array, actions: Array) -> Array:
         return self._allows(actions.sum())

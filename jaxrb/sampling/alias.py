@@ -6,6 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
+from jaxrb.sampling.fence import fenced
+
 
 def pack(weights: NDArray[np.float64]) -> NDArray[np.uint32]:
     """Tables for the rows of `weights` [rows, 2**bits], with probabilities rounded to 2**-32.
@@ -44,5 +46,9 @@ def pick(table: Array, row_start: Array, bits: ArrayLike, word: Array) -> Array:
     """The int32 column that `word` draws from the packed row at `row_start` of a flat table."""
     mask = (jnp.uint32(1) << jnp.asarray(bits).astype(jnp.uint32)) - 1
     column = word & mask
-    entry = lookup(table, row_start + column.astype(jnp.int32))
+    # The accesses cannot use vector instructions, so they get a loop to themselves. XLA still clamps each
+    # place, unless a mask shows that there is no need.
+    always, within = (table[0] >> 1).astype(jnp.int32), len(table) - 1 if len(table).bit_count() == 1 else -1
+    place = fenced(always, lambda: row_start + (word & mask).astype(jnp.int32))
+    entry = fenced(always, lambda: lookup(table, place & within))
     return jnp.where((word | mask) < (entry & ~mask), column, entry & mask).astype(jnp.int32)

@@ -12,6 +12,8 @@ Staged: TypeAlias = Any
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_MIXES = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
 
 # Moves take the slots below this one, so a policy's words never meet theirs.
 POLICY_SLOT = np.uint32(1 << 31)
@@ -47,6 +49,17 @@ class Key(NamedTuple):
         They ride in the two parts of a complex64. A uint64 would halve the lanes of a vector instruction.
         """
         return lax.complex(*(lax.bitcast_convert_type(one, jnp.float32) for one in self.words(slot, attempt)))
+
+    def stream(self, place: Array) -> Array:
+        """The uint64 at this `place` of the key's own SplitMix64 stream (Steele, Lea and Flood, 2014).
+
+        It takes half the time of `words`, which matters where every arm needs a draw. The key must be
+        random, as a `child` is, since it is only where in one long cycle the stream begins.
+        """
+        mixed = (self.first.astype(jnp.uint64) << 32 | self.second) + (place.astype(jnp.uint64) + 1) * _STRIDE
+        for shift, factor in _MIXES:
+            mixed = (mixed ^ mixed >> shift) * factor
+        return mixed ^ mixed >> 31
 
     def child(self, slot: ArrayLike, attempt: ArrayLike = 0) -> "Key":
         """An independent key, such as that of one step."""
