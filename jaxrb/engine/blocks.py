@@ -148,7 +148,9 @@ def _tallied(tallying: Tallying, tally: Array, rows: Callable[[], Array], real: 
     bits = run.bit_length()
     fields = 32 // bits
     shifts = bits * jnp.arange(fields, dtype=jnp.uint32)[:, None, None]
-    places = fenced(tally.ravel()[0], lambda: jnp.where(real, rows(), bins + fields).astype(jnp.uint32) * bits)
+    places = fenced(
+        tally.ravel()[0], lambda: jnp.where(real, rows(), bins + fields).astype(jnp.uint32) * bits
+    )
     counts = []
     for first in range(0, bins, fields):
         # A shift that is out of range gives 0.

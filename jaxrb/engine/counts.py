@@ -113,7 +113,9 @@ def _step_by_shortcut(
         plan, _ = choose_actions(rule, span.params, own.groups(), own_key, time)
         later = move_sparse(span.world, jnp.where(members < seeds, plan[1:], 0), own_key, widths.draws)
         found = later, total(later, 0), plan[0], total(plan, 0)
-        return tuple(every.at[..., members].set(some, mode="drop") for every, some in zip(so_far, found, strict=True))
+        return tuple(
+            every.at[..., members].set(some, mode="drop") for every, some in zip(so_far, found, strict=True)
+        )
 
     start = state.later, jnp.zeros_like(counts), first_plan, first_plan
     later, arrivals, first_plan, used = in_batches(~served, min(widths.slow_seeds, seeds), slow_batch, start)

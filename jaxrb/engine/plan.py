@@ -122,7 +122,8 @@ def _plan_counts(
     setting = setting._replace(may_fuse=setting.may_fuse and not policy.is_users)
     usual = 128 if is_dear or (seeds is not None and seeds <= _FEW_SEEDS) else 512
     if setting.on_cpu:
-        chunk = 128 if setting.may_fuse else usual
+        # A shortcut leaves few seeds to the full step, and a larger chunk fills their batches.
+        chunk = 128 if setting.may_fuse and rule.shortcut is None else usual
     else:
         chunk = usual = max(2**16 // problem.size // 128, 1) * 128
     entries = groups.size * problem.actions * (16 * policy.lookahead if policy.lookahead else 1)

@@ -5,6 +5,8 @@ and the lowest scores are pulled. States are stored as [blocks, seeds, block], s
 are read once for all seeds.
 """
 
+from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +19,9 @@ from jaxrb.model.distributions import Ints
 from jaxrb.policies.selection import TOP_SCORE, cutoff
 from jaxrb.sampling.alias import lookup
 from jaxrb.sampling.categorical import Categorical, categorical
+from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key, Staged
+from jaxrb.sampling.words import Key, Staged, halved
 from jaxrb.theory.problem import Problem
 
 WIDTH = 64
@@ -111,7 +114,7 @@ def advance_ranked(size: int, at_most: bool, tallying: Tallying, span: Span, chu
         scores = fenced(time, lambda: _entry(world.score, states if has_own_rows else cells) + world.serial)
 
         def count_below(limit: Array) -> Array:
-            return _sum_over_arms((scores < limit[:, None]).astype(jnp.int32))
+            return _sum_over_arms(time, lambda: (scores < limit[:, None]).astype(jnp.int32))
 
         listed = (
             count_below(jnp.full(seeds, world.top))
@@ -119,10 +122,13 @@ def advance_ranked(size: int, at_most: bool, tallying: Tallying, span: Span, chu
             else jnp.full(seeds, world.real.sum(dtype=jnp.int32))
         )
         limit = cutoff(count_below, listed, world.budget, world.top, 0)
-        actions = (scores < limit[:, None]).astype(jnp.int32)
+        stride, base = (size, 0) if has_own_rows else (tallying.cells, world.first_cell)
         rows = fenced(
-            time, lambda: actions * size + states if has_own_rows else actions * tallying.cells + cells
+            time, lambda: jnp.where(scores < limit[:, None], stride, 0).astype(jnp.int32) + base + states
         )
+        actions = (rows >= stride).astype(jnp.int32)
+        states = rows - base - actions * stride
+        cells = world.first_cell + states
 
         sums, faults = loop.chunk.sums, loop.faults
         if span.ledger is not None and sums is not None:
@@ -145,14 +151,16 @@ def _entry(table: Array, row: Array) -> Array:
 
 
 def _choose(options: list[Any], row: Array) -> Array:
-    chosen = jnp.broadcast_to(options[0], row.shape)
-    for number in range(1, len(options)):
-        chosen = jnp.where(row == number, options[number], chosen)
-    return chosen
+    """`options[row]`, by one bit of the row at a time."""
+    bit = 1
+    while len(options) > 1:
+        is_odd, pairs = row & bit != 0, zip_longest(options[::2], options[1::2])
+        options, bit = [even if odd is None else jnp.where(is_odd, odd, even) for even, odd in pairs], 2 * bit
+    return jnp.broadcast_to(options[0], row.shape)
 
 
-def _sum_over_arms(values: Array, dtype: type = jnp.int32) -> Array:
-    return values.sum(2, dtype=values.dtype).sum(0, dtype=dtype)
+def _sum_over_arms(time: Array, values: Callable[[], Array], dtype: type = jnp.int32) -> Array:
+    return fenced(time, lambda: total(values())).sum(0, dtype=dtype)
 
 
 def _parts(world: Ranked, rows: Array, states: Array, actions: Array, time: Array) -> Array:
@@ -160,10 +168,8 @@ def _parts(world: Ranked, rows: Array, states: Array, actions: Array, time: Arra
 
     def added_up(table: Array) -> Array:
         real = world.real if table.ndim == 1 else True  # the padding's own rows hold 0
-        return (
-            fenced(time, lambda: _sum_over_arms(jnp.where(real, _entry(table, rows), 0), jnp.float64))
-            * world.reward_range
-        )
+        units = _sum_over_arms(time, lambda: jnp.where(real, _entry(table, rows), 0), jnp.float64)
+        return units * world.reward_range
 
     reward = added_up(world.reward) + world.real.sum() * world.least_reward
     # One pass adds up both the states and the pulls of a block, in the two parts of an integer.
@@ -172,26 +178,11 @@ def _parts(world: Ranked, rows: Array, states: Array, actions: Array, time: Arra
 
 
 def _moved(world: Ranked, rows: Array, key: Key, time: Array) -> Array:
-    """The next states. One call of the generator serves an arm in each half of the blocks."""
-    half = len(rows) // 2
-    pair = jnp.arange(half * WIDTH, dtype=jnp.uint32).reshape(half, 1, WIDTH)
+    """The next states."""
+    pair = jnp.arange(len(rows) * WIDTH // 2, dtype=jnp.uint32).reshape(-1, 1, WIDTH)
     long_words = fenced(time, lambda: Key(key.first[:, None], key.second[:, None]).stream(pair))
+    words = fenced(time, lambda: halved(long_words, 1)).reshape(rows.shape)
     if isinstance(world.moves, Categorical):
-        words = fenced(time, lambda: (long_words >> np.uint64([0, 32]).reshape(2, 1, 1, 1)).astype(jnp.uint32))
-        words = words.reshape(rows.shape)
         return world.moves.draw(rows, words) * world.real
-
-    def both_halves() -> Array:
-        """Two states in one int32, so that one kernel draws both and the generator runs once."""
-        packed = jnp.zeros(rows[:half].shape, jnp.int32)
-        for side, word in enumerate((long_words.astype(jnp.uint32), (long_words >> 32).astype(jnp.uint32))):
-            blocks, luck = slice(side * half, (side + 1) * half), (word >> 1).astype(jnp.int32)
-            for state in range(world.moves.shape[2]):
-                limit = _choose(
-                    [world.moves[blocks, row, state] for row in range(world.moves.shape[1])], rows[blocks]
-                )
-                packed += (luck > limit).astype(jnp.int32) << 8 * side
-        return packed
-
-    packed = fenced(time, both_halves)
-    return jnp.concatenate([packed & 255, packed >> 8])
+    luck, limits = (words >> 1).astype(jnp.int32), jnp.moveaxis(world.moves, 2, 0)
+    return sum(((luck > _entry(limit, rows)).astype(jnp.int32) for limit in limits), jnp.zeros_like(rows))

@@ -75,7 +75,7 @@ def _all_fit(params: Params, counts: Array) -> Array:
 
 
 def _all_local(params: Params, counts: Array, key: Key) -> Array:
-    return params.controls.local(counts, key.uniform(0))
+    return params.controls.local(counts, params.dice.uniforms(key, 1)[0])
 
 
 def _init(tiers: int, params: Params, counts: Array) -> Array:

@@ -10,7 +10,6 @@ from jax.custom_batching import custom_vmap
 
 from jaxrb.sampling.counting import running_total
 
-
 T = TypeVar("T")
 
 
@@ -36,6 +35,17 @@ def in_batches(chosen: Array, batch: int, work: Callable[[Array, T], T], state: 
         return work(lax.dynamic_slice_in_dim(queue, number * batch, batch), state)
 
     return lax.fori_loop(jnp.int32(0), (count + batch - 1) // batch, one_batch, state)
+
+
+@custom_vmap
+def largest_of_seeds(count: Array) -> Array:
+    """At least one seed's `count`: under `vmap`, the largest of all. A loop of that length needs no masks."""
+    return count.max()
+
+
+@largest_of_seeds.def_vmap
+def _largest_of_more(size: int, is_batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return largest_of_seeds(counts), False
 
 
 def for_one_seed(on_chunk: Callable[[Any], Any], chunk: int) -> Callable[[Any], Any]:

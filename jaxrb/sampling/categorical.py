@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from jaxrb.model.distributions import Floats
 from jaxrb.sampling.alias import lookup, pack, pick
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.words import Key, Staged
+from jaxrb.sampling.words import Key, Staged, halved
 
 # Tables up to this size keep a column for every outcome, even the impossible ones.
 _SMALL_TABLE = 2**18
@@ -71,7 +71,7 @@ def word_pairs(key: Key, block: Array, count: int) -> Array:
     """[2, count] words that belong to this block of arms. All blocks of a step must have one `count`."""
     places = block.astype(jnp.uint64) * count + jnp.arange(count, dtype=jnp.uint64)
     long_words = fenced(block, lambda: key.stream(places))
-    return fenced(block, lambda: (long_words >> np.uint64([[0], [32]])).astype(jnp.uint32))
+    return fenced(block, lambda: halved(long_words, 0))
 
 
 def word_each(key: Key, block: Array, count: int) -> Array:

@@ -17,7 +17,7 @@ from jaxrb.sampling.tables import CAPACITY, Tables, build_tables, table_size
 from jaxrb.sampling.words import Staged
 
 # Past this many rounds for a usual count, rejection is faster than tables.
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 4
 _UNLIMITED = 2**30
 _MOST_PADDED_LINKS = 2**17
 
@@ -90,7 +90,7 @@ def _affordable_reach(p: Floats, owner: Ints, usual: Floats, arms: int, capacity
     if 16 * len(p) > capacity:
         return None
     wanted = np.minimum(usual + 5 * np.sqrt(usual) + 8, arms)
-    for rounds in (1, 2, 3, 4, 6, 8, _MOST_ROUNDS):
+    for rounds in range(1, _MOST_ROUNDS + 1):
         reach = np.ceil(wanted / rounds).astype(np.int64)
         if reach.max() < 2**20 and table_size(p, reach[owner]) <= capacity:
             return reach

@@ -1,5 +1,6 @@
 """The chance that policies draw on: uniform numbers, binomials and samples without replacement."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrb.model.distributions import Floats
-from jaxrb.sampling.counting import total
+from jaxrb.sampling.batching import largest_of_seeds
+from jaxrb.sampling.counting import running_total, total
 from jaxrb.sampling.fence import fenced
 from jaxrb.sampling.rejection import Rejection
 from jaxrb.sampling.sizes import MANY_ARMS
@@ -15,6 +17,7 @@ from jaxrb.sampling.tables import CAPACITY, Tables, build_tables, table_size
 from jaxrb.sampling.words import POLICY_SLOT, Key, Staged, halves, to_unit
 
 _TABLE_CAPACITY = CAPACITY // 8
+_ONE_BY_ONE = 64
 
 
 class Dice(NamedTuple):
@@ -46,12 +49,13 @@ class Coins(NamedTuple):
         """`wanted` of the arms in `pool` [cells], chosen uniformly without replacement.
 
         Think of a uniform label on each arm. The smallest labels are such a sample, and a fair coin
-        for each arm reveals the next binary digit of the labels that are still in doubt.
+        for each arm reveals the next binary digit of the labels that are still in doubt. Once few are
+        wanted, it is quicker to draw them one by one.
         """
 
-        def in_doubt(state: tuple[Any, ...]) -> Array:
+        def in_doubt(state: tuple[Any, ...], least: int) -> Array:
             _, pool, wanted, _ = state
-            return (wanted > 0) & (wanted < total(pool)) & (pool.max() < total(pool))
+            return (wanted > least) & (wanted < total(pool)) & (pool.max() < total(pool))
 
         def next_digit(state: tuple[Any, ...]) -> tuple[Any, ...]:
             turn, pool, wanted, chosen = state
@@ -61,12 +65,26 @@ class Coins(NamedTuple):
             return turn + 1, pool, wanted - total(taken), chosen + taken
 
         start = jnp.int32(1), pool, wanted, jnp.zeros_like(pool)
-        _, pool, wanted, chosen = lax.while_loop(in_doubt, next_digit, start)
-        return chosen + jnp.minimum(pool, wanted)
+        _, pool, wanted, chosen = lax.while_loop(partial(in_doubt, least=_ONE_BY_ONE), next_digit, start)
+        by_chance = jnp.where(in_doubt((0, pool, wanted, 0), 0), wanted, 0)
+        return chosen + jnp.minimum(pool, wanted - by_chance) + _one_by_one(pool, by_chance, key)
 
     def _draw(self, link: Array, counts: Array, key: Key) -> Array:
         slots = jnp.arange(counts.size, dtype=jnp.int32).reshape(*counts.shape, 1)
         return self.sampler.draw(link, counts[..., None], key, slots)[..., 0]
+
+
+def _one_by_one(pool: Array, wanted: Array, key: Key) -> Array:
+    """A sample from arms that stand in a line, cell after cell. Those behind a chosen one move up."""
+    ends, size, own_key = running_total(pool), total(pool), key.child(POLICY_SLOT + 1)
+
+    def take(turn: Array, line: Array) -> Array:
+        word = own_key.stream(turn) >> 32
+        place = (word * (size - turn).astype(jnp.uint64) >> 32).astype(jnp.int32)
+        return line - (line > jnp.where(turn < wanted, place, size))
+
+    left = lax.fori_loop(jnp.int32(0), largest_of_seeds(wanted), take, ends)
+    return jnp.diff(ends - left, prepend=jnp.int32(0))
 
 
 def build_coins(heads: Floats, arms: int) -> Coins:

@@ -36,8 +36,12 @@ def move_sparse(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Arr
 
     def some_columns(members: Array, after: Array) -> Array:
         group, seed = jnp.divmod(members, seeds)
-        own_key = fenced(members[0], lambda: Key(key.first[seed], key.second[seed]).child(_SPARSE_SLOT, group))
-        moved = _move_by_chains(world, columns.at[..., members].get(mode="fill", fill_value=0), own_key, lanes)
+        own_key = fenced(
+            members[0], lambda: Key(key.first[seed], key.second[seed]).child(_SPARSE_SLOT, group)
+        )
+        moved = _move_by_chains(
+            world, columns.at[..., members].get(mode="fill", fill_value=0), own_key, lanes
+        )
         return after.at[:, members].set(moved[0], mode="drop")
 
     width, nobody = min(max(4 * seeds, 8), groups * seeds), jnp.zeros(columns.shape[2:], jnp.int32)
@@ -77,11 +81,10 @@ def _move_by_chains(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
             def follow(depth: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 left, after = state
                 link = jnp.minimum(first + depth, end)
-                # A row takes at most 12·S rounds, so the address fits 31 bits.
+                # A row takes at most 4·S rounds, so the address fits 31 bits.
                 slot = (turn * len(chains.target) + link) * MAX_GROUPS + group
-                moved = chains.sampler.draw(
-                    link, jnp.where((link < end)[:, None], left, 0), key, slot[:, None]
-                )
+                trials = jnp.where((link < end)[:, None], left, 0) if abreast > 1 else left
+                moved = fenced(depth, lambda: chains.sampler.draw(link, trials, key, slot[:, None]))
                 return left - moved, _deposit(after, group * size + lookup(chains.target, link), moved)
 
             left = jnp.clip(lookup(flat, index) - (turn * reach)[:, None], 0, reach[:, None])

@@ -6,18 +6,22 @@ keeps its first accepted attempt, so its draw does not depend on the seeds besid
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from jaxrb.sampling.alias import lookup
-from jaxrb.sampling.words import Key, Staged, to_unit
+from jaxrb.sampling.batching import in_batches
+from jaxrb.sampling.fence import fenced
+from jaxrb.sampling.words import Key, Staged, halves, to_unit
 
 _SMALL_MEAN = 10.0
 _INVERSION_STEPS = 64  # beyond the 2**-33 quantile of any small mean
-_TABULATED = 16
-_HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+_ATANH = tuple(2 / odd for odd in range(1, 21, 2))
+_HALF_ROOT_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 
 
 class Rejection(NamedTuple):
@@ -34,14 +38,22 @@ def binomial(trials: Array, p: Array, key: Key, slot: Array) -> Array:
     n, lesser = trials.astype(jnp.float64), jnp.minimum(p, 1 - p)
     small = n * lesser < _SMALL_MEAN
     # Each method gets harmless arguments where the other one is used.
-    few = _invert(jnp.where(small, n, 0), lesser, to_unit(key.words(slot)[0]))
-    many = _reject(jnp.where(small, 100, n), jnp.where(small, 0.5, lesser), small, key, slot)
+    few = lax.cond(
+        (small & (trials > 0)).any(),
+        lambda: _invert(jnp.where(small, n, 0), lesser, key, slot),
+        lambda: jnp.zeros_like(n),
+    )
+    many = lax.cond(
+        small.all(),
+        lambda: jnp.zeros_like(n),
+        lambda: _reject(jnp.where(small, 100, n), jnp.where(small, 0.5, lesser), small, key, slot),
+    )
     drawn = jnp.where(small, few, many).astype(jnp.int32)
     return jnp.where(p > 0.5, trials - drawn, drawn)
 
 
-def _invert(n: Array, p: Array, uniform: Array) -> Array:
-    odds = p / (1 - p)
+def _invert(n: Array, p: Array, key: Key, slot: Array) -> Array:
+    odds, always = p / (1 - p), jnp.ravel(slot)[0]
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, drawn, mass, left = state
@@ -52,45 +64,92 @@ def _invert(n: Array, p: Array, uniform: Array) -> Array:
             k += 1
         return k, drawn, mass, jnp.where(k < n, left, 0)
 
-    def search() -> Array:
-        none = jnp.exp(n * jnp.log1p(-p))
-        state = jnp.float64(0), jnp.zeros_like(n), none, uniform - none
-        return lax.while_loop(lambda s: (s[0] < _INVERSION_STEPS) & (s[3] > 0).any(), advance, state)[1]
+    word, none = fenced(always, lambda: (key.words(slot)[0], jnp.exp(n * jnp.log1p(-p))))
+    state = jnp.float64(0), jnp.zeros_like(n), none, to_unit(word) - none
+    return lax.while_loop(lambda s: (s[0] < _INVERSION_STEPS) & (s[3] > 0).any(), advance, state)[1]
 
-    return lax.cond((n > 0).any(), search, lambda: jnp.zeros_like(n))
+
+class _Hat(NamedTuple):
+    """BTRS's hat over Binomial(n, p). `a` and `b` are Hörmann's."""
+
+    n: Array
+    p: Array
+    deviation: Array
+
+    @property
+    def b(self) -> Array:
+        return 1.15 + 2.53 * self.deviation
+
+    @property
+    def a(self) -> Array:
+        return -0.0873 + 0.0248 * self.b + 0.01 * self.p
+
+    def propose(self, key: Key, slot: Array, attempt: ArrayLike) -> tuple[Array, Array, Array]:
+        """A number of successes, how far its uniform was from the nearer end, and a second uniform."""
+        always = jnp.ravel(slot)[0]
+        words = fenced(always, lambda: key.both_words(slot, attempt))
+        first, second = fenced(always, lambda: tuple(map(to_unit, halves(words))))
+        edge = 0.5 - jnp.abs(first - 0.5)
+        return jnp.floor((2 * self.a / edge + self.b) * (first - 0.5) + self.n * self.p + 0.5), edge, second
 
 
 def _reject(n: Array, p: Array, done: Array, key: Key, slot: Array) -> Array:
-    def search() -> Array:
-        deviation = jnp.sqrt(n * p * (1 - p))
-        b = 1.15 + 2.53 * deviation
-        a = -0.0873 + 0.0248 * b + 0.01 * p
-        height = (2.83 + 5.1 / b) * deviation
-        mode, log_odds = jnp.floor((n + 1) * p), jnp.log(p / (1 - p))
-        at_mode = _log_factorial(mode) + _log_factorial(n - mode)
+    """Most first attempts fall in a box that is sure to be under the pmf. Only the others need logarithms."""
+    hat = _Hat(n, p, jnp.sqrt(n * p * (1 - p)))
+    drawn, edge, height = hat.propose(key, slot, 1)
+    in_doubt = ~done & ((edge < 0.07) | (height * hat.b > 0.92 * hat.b - 4.2))
+    flat = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, n.shape).ravel(), (hat, key, slot))
 
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            number, drawn = state
-            first, second = key.words(slot, number)
-            u = to_unit(first) - 0.5
-            edge = 0.5 - jnp.abs(u)
-            k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-            inside = jnp.clip(k, 0, n)
-            log_pmf = at_mode - _log_factorial(inside) - _log_factorial(n - inside) + (k - mode) * log_odds
-            under = jnp.log(to_unit(second) * height / (a / edge**2 + b)) <= log_pmf
-            return number + 1, jnp.where((drawn < 0) & (k == inside) & under, k, drawn)
+    def some_lanes(members: Array, drawn: Array) -> Array:
+        source = jnp.where(members < n.size, members, members[0])
+        own = fenced(members[0], lambda: jax.tree.map(lambda leaf: lookup(leaf, source), flat))
+        return drawn.at[members].set(_first_accepted(*own), mode="drop")
 
-        state = jnp.uint32(1), jnp.where(done, 0.0, jnp.full_like(n, -1))
-        return lax.while_loop(lambda s: (s[1] < 0).any(), attempt, state)[1]
-
-    return lax.cond(done.all(), lambda: jnp.zeros_like(n), search)
+    return in_batches(in_doubt.ravel(), -(-n.size // 4), some_lanes, drawn.ravel()).reshape(n.shape)
 
 
-def _log_factorial(k: Array) -> Array:
-    """Stirling's series, which is good to 1e-11 past the few values that are tabulated."""
-    x = k + 1
-    inverse = 1 / x
-    correction = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
-    series = (x - 0.5) * jnp.log(x) - x + _HALF_LOG_TAU + correction
-    table = jnp.asarray(gammaln(np.arange(1, _TABULATED + 1)))
-    return jnp.where(k < _TABULATED, lookup(table, jnp.minimum(k, _TABULATED - 1).astype(jnp.int32)), series)
+def _first_accepted(hat: _Hat, key: Key, slot: Array) -> Array:
+    n, p, always = hat.n, hat.p, slot[0]
+    mode, scale = jnp.floor((n + 1) * p), (2.83 + 5.1 / hat.b) * hat.deviation
+    at_mode, log_odds = fenced(
+        always, lambda: (_log_factorials(mode, n - mode, 1 / scale), _log(p / (1 - p)))
+    )
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, drawn = state
+        k, edge, height = hat.propose(key, slot, number)
+        inside, factor = fenced(
+            always, lambda: (jnp.clip(k, 0, n), height * edge**2 / (hat.a + hat.b * edge**2))
+        )
+        under = _log_factorials(inside, n - inside, factor) <= at_mode + (k - mode) * log_odds
+        return number + 1, jnp.where((drawn < 0) & (k == inside) & under, k, drawn)
+
+    return lax.while_loop(lambda s: (s[1] < 0).any(), attempt, (jnp.uint32(1), jnp.full_like(n, -1)))[1]
+
+
+def _log_factorials(j: Array, k: Array, factor: Array) -> Array:
+    """log(j!·k!·factor), less a term that depends only on j + k.
+
+    Stirling's series is good to 1e-11 from 5 on, so it is taken for (j + 4)! and (k + 4)!.
+    """
+    x, y = j + 5, k + 5
+    inverse = 1 / (x * y)
+    tails = sum(one * _polynomial(_STIRLING, one * one) for one in (y * inverse, x * inverse))
+    extra = (j + 1) * (j + 2) * (j + 3) * (j + 4) * ((k + 1) * (k + 2) * (k + 3) * (k + 4))
+    return (x - 0.5) * _log(x) + (y - 0.5) * _log(y) + tails - _log(extra / factor)
+
+
+def _log(x: Array) -> Array:
+    """For positive normal floats. XLA's own calls the C library for one float64 at a time."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    twos = (bits - _HALF_ROOT_BITS) >> 52
+    near_one = lax.bitcast_convert_type(bits - (twos << 52), jnp.float64)
+    ratio = (near_one - 1) / (near_one + 1)
+    return twos.astype(jnp.int32) * np.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
+    """By halves, since Horner's steps would each wait for the one before."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    return _polynomial(coefficients[::2], x * x) + x * _polynomial(coefficients[1::2], x * x)

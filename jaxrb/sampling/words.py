@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +26,7 @@ class Key(NamedTuple):
     first: Array
     second: Array
 
+    @jax.jit  # so that the rounds are traced once, not at every use
     def words(self, slot: ArrayLike, attempt: ArrayLike = 0) -> tuple[Array, Array]:
         """Two uniform uint32 words for the counter (slot, attempt), by Threefry-2x32-20.
 
@@ -72,6 +74,12 @@ class Key(NamedTuple):
 
 def halves(both: Array) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(both.real, jnp.uint32), lax.bitcast_convert_type(both.imag, jnp.uint32)
+
+
+def halved(long_words: Array, axis: int) -> Array:
+    """The two uint32 in each uint64, along a new axis."""
+    shifts = np.uint64([0, 32]).reshape(2, *[1] * (long_words.ndim - axis))
+    return (jnp.expand_dims(long_words, axis) >> shifts).astype(jnp.uint32)
 
 
 def to_unit(word: Array) -> Array:

@@ -86,9 +86,7 @@ def simulator(
         chunk, tally, faults = advance(*static, tallying, span_of(words)[0], Chunk(words[:, 1], state))
         return seeds_first(chunk.state), _info(problem, tally, faults)
 
-    first_state, next_state = (
-        for_one_seed(_in_64_bits(one), plan.chunk) for one in (init_chunk, step_chunk)
-    )
+    first_state, next_state = (for_one_seed(_in_64_bits(one), plan.chunk) for one in (init_chunk, step_chunk))
     return Simulator(
         init=jax.jit(lambda key: first_state(_words(key))),
         step=jax.jit(lambda state, key: next_state((state, _words(key)))),
