@@ -5,16 +5,19 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 
 import jaxrb
 from experiments.benchmark import timing
 from experiments.common import ROOT, instance, unlike_arms
+from jaxrb.engine.programs import Program
 
 
 def in_process(cores: set[int], probe: str, *arguments: object) -> Any:
@@ -81,6 +84,37 @@ def compilations(name: str, policies: list[str]) -> dict[str, int]:
         arms = [100, 200, 333, 600, 1000, 2000, 4000, 10_000, 20_000, 50_000]
         jaxrb.sweep(instance(name), [current[0]], arms, method="average", seeds=8, steps=2, burn_in=0)
     return dict(counts)
+
+
+def cold_comparison(name: str, arms: int) -> dict[str, float]:
+    """The seconds of a whole `compare`, and those in which it only traces, compiles or waits for that."""
+    spans: list[tuple[float, float]] = []
+
+    def listen(event: str, duration: float, **_: object) -> None:
+        if "/compile/" in event and threading.current_thread() is threading.main_thread():
+            spans.append((time.perf_counter() - duration, time.perf_counter()))
+
+    def timed_wait(program: Program, wait: Any = Program.wait) -> None:
+        began = time.perf_counter()
+        wait(program)
+        spans.append((began, time.perf_counter()))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    with mock.patch.object(Program, "wait", timed_wait):
+        whole = timing.seconds(jaxrb.compare, instance(name), None, arms)
+    waiting = counted_to = 0.0
+    for began, ended in sorted(spans):  # they nest
+        waiting, counted_to = waiting + max(ended - max(began, counted_to), 0), max(ended, counted_to)
+    return {"whole": whole, "waiting": waiting}
+
+
+def compile_seconds(name: str, policies: list[str]) -> dict[str, float]:
+    """Tracing and compiling each policy's programs, once JAX and the solvers have been loaded."""
+    timing.ours(instance("coin"), "lp-index", 10, burn_in=0)
+    jaxrb.check(instance(name), arms=1000)
+    return {
+        policy: timing.ours(instance(name), policy, 1000, burn_in=0).set_up_seconds for policy in policies
+    }
 
 
 def time_to_precision(name: str, policy: str, arms: int) -> dict[str, Any]:

@@ -46,6 +46,7 @@ def ours(
 ) -> Runner:
     began, problem = time.perf_counter(), pose(bandit, arms)
     rollout = Rollout(problem, choose(policy, bandit).build(problem), Fleet(), seeds, 0, problem.start)
+    rollout.wait()
     set_up = time.perf_counter() - began
     rollout.advance(burn_in)
     return Runner(rollout.advance, rollout.seeds, set_up)

@@ -117,7 +117,7 @@ def _step_by_shortcut(
             every.at[..., members].set(some, mode="drop") for every, some in zip(so_far, found, strict=True)
         )
 
-    start = state.later, jnp.zeros_like(counts), first_plan, first_plan
+    start: tuple[Array, ...] = state.later, jnp.zeros_like(counts), first_plan, first_plan
     later, arrivals, first_plan, used = in_batches(~served, min(widths.slow_seeds, seeds), slow_batch, start)
     arrivals += move(span.world, first_plan[None], key, widths.draws)[0]
     return _Queued(arrivals, later, served), used, 0

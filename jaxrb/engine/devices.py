@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrb.engine.programs import Recipe, compile_for
+from jaxrb.engine.programs import Program, Recipe
 from jaxrb.model.errors import InputError
 
 _AXIS = "chunks"
@@ -38,9 +38,9 @@ class Fleet:
         )
         return [self._place(wave, PartitionSpec(_AXIS)) for wave in numbers]
 
-    def program(self, recipe: Recipe, shared: Any, wave: Any) -> Any:
+    def program(self, recipe: Recipe, shared: Any, wave: Any) -> Program:
         """Compile a function of `shared` and one chunk, to take and return whole waves like this one."""
-        return compile_for(self.mesh, recipe, shared, wave)
+        return Program(self.mesh, recipe, shared, wave)
 
     def collect(self, waves: list[Any], count: int) -> np.ndarray:
         """Waves [devices, ..., chunk] as one host array [count, ...], the same on every host."""

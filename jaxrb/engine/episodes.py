@@ -56,6 +56,10 @@ class Episodes:
             self._program = fleet.program(recipe, self._shared, fleet.paths(1, plan.chunk)[0])
         self._problem, self._name, self._fleet = problem, policy.name, fleet
 
+    def wait(self) -> None:
+        """Until the program is compiled."""
+        self._program.wait()
+
     def run(self, first: int, count: int) -> Floats:
         """[count, 2]: the loss and the reward of the paths from number `first` on."""
         fleet = self._fleet

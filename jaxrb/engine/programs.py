@@ -5,16 +5,20 @@ we ask for the whole time loop as one kernel. That request and the options are n
 only add speed, and a program that XLA refuses with them is compiled without.
 """
 
+import os
 from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache, partial, reduce
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, lru_cache, partial, reduce
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+
+from jaxrb.model.machine import usable_cores
 
 # Wide vectors; plain fused loops for our many small sums; and no handing of microsecond kernels to
 # other threads, which makes two cores slower than one. These hold for our own programs alone.
@@ -28,6 +32,8 @@ _ONE_KERNEL_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
 ONE_KERNEL, TUNED, PLAIN = "one kernel", "tuned", "plain"
 # Raise this only once the tests and experiments.hard_instances pass with the newer JAX.
 CAN_FUSE = jax.__version_info__[:2] <= (0, 12)
+_MOST_COMPILERS = 4
+_JOBS: WeakSet[Future[Any]] = WeakSet()
 
 
 class Recipe(NamedTuple):
@@ -42,18 +48,59 @@ class Recipe(NamedTuple):
     may_fuse: bool = False
 
 
-def compile_for(mesh: Mesh, recipe: Recipe, shared: Any, wave: Any) -> Callable[[Any, Any], Any]:
-    """The program for arguments of these shapes. JAX remembers what it has compiled."""
+class Program:
+    """A recipe for arguments of these shapes. It compiles in the background, and a call waits for that.
 
-    def compiled(way: str) -> Callable[[Any, Any], Any]:
-        program = _jitted(mesh, recipe, way).lower(shared, wave).compile()
-        return lambda shared, wave: program(shared, wave)[0]
+    Only XLA runs on the other threads. Tracing stays here, since it runs users' code.
+    """
 
-    if mesh.devices.flat[0].platform == "cpu":
-        for way in (ONE_KERNEL, TUNED) if recipe.may_fuse and CAN_FUSE else (TUNED,):
-            with suppress(jax.errors.JaxRuntimeError):
-                return compiled(way)
-    return compiled(PLAIN)
+    def __init__(self, mesh: Mesh, recipe: Recipe, shared: Any, wave: Any) -> None:
+        ways = [ONE_KERNEL] * (recipe.may_fuse and CAN_FUSE) + [TUNED, PLAIN]
+        self._ways = ways if mesh.devices.flat[0].platform == "cpu" else [PLAIN]
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding), (shared, wave)
+        )
+        self._lower = lambda way: _jitted(mesh, recipe, way).lower(*shapes)
+        self._compiled: Any = None
+        self._begin()
+
+    def __call__(self, shared: Any, wave: Any) -> Any:
+        self.wait()
+        return self._compiled(shared, wave)[0]
+
+    def wait(self) -> None:
+        while self._compiled is None:
+            try:
+                # One that is still in the queue is compiled here and now.
+                self._compiled = _compile(self._lowered) if self._job.cancel() else self._job.result()
+            except jax.errors.JaxRuntimeError:
+                if not self._ways:
+                    raise
+                self._begin()
+
+    def _begin(self) -> None:
+        with jax.enable_x64(True):
+            self._lowered = self._lower(self._ways.pop(0))
+        self._job = _compilers(os.getpid()).submit(_compile, self._lowered)
+        _JOBS.add(self._job)
+
+
+def clear_queue() -> None:
+    """Begin no more compilations for now, so that a process that is told to stop need not wait for them."""
+    for job in list(_JOBS):
+        job.cancel()
+
+
+@cache
+def _compilers(process: int) -> ThreadPoolExecutor:
+    """A forked process needs threads of its own."""
+    return ThreadPoolExecutor(min(usable_cores(), _MOST_COMPILERS), "jaxrb-compile")
+
+
+def _compile(lowered: Any) -> Any:
+    """JAX remembers what it has compiled, by the mode that it was in."""
+    with jax.enable_x64(True):
+        return lowered.compile()
 
 
 @lru_cache(maxsize=64)

@@ -70,12 +70,16 @@ class Rollout:
             self._advance = fleet.program(recipe, self.span, self.waves[0])
         self.fleet, self.time = fleet, 0
         self.totals = Totals(
-            np.zeros((self.seeds if tallying.every_seed else 1, *problem.lp.cost.shape), np.int64)
+            np.zeros((self.seeds if tallying.every_seed else 1, *problem.lp.cost.shape), np.int64),
+            None if ledger is None else np.zeros((self.seeds, SUMS)),
         )
         self._problem, self._name, self._every_seed = problem, policy.name, tallying.every_seed
         self._chunks = -(-self.seeds // plan.chunk)
         self._longest_block = (2**31 - 1) // problem.arms  # the device tallies in int32
-        self._run_block(0)
+
+    def wait(self) -> None:
+        """Until the time loop is compiled."""
+        self._advance.wait()
 
     def advance(self, steps: int) -> None:
         for done in range(0, steps, self._longest_block):

@@ -16,7 +16,6 @@ from jaxrb.estimate.work import Clock, Work, start_clock
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError, NotApplicable
 from jaxrb.policies.choice import Choice, PolicyLike, choose
-from jaxrb.policies.rules import Policy
 from jaxrb.theory.exact import Bracket, optimal_gap, walk_gap
 from jaxrb.theory.problem import Problem, pose
 
@@ -26,7 +25,6 @@ _PILOT_SHARE, _UNSETTLED_PILOT_SHARE = 0.15, 0.5
 _BLIND_STEPS = 5e5
 
 Run = Averager | RareSampler | Totaller
-Runs = list[Run]
 
 
 def gap(
@@ -81,10 +79,85 @@ def gap(
 
 def measure(problem: Problem, choice: Choice, work: Work, progress: bool) -> Gap:
     with start_clock(work.max_seconds, f"{choice.name}, N = {problem.arms:,}", progress) as clock:
-        return measure_on(clock, problem, choice, work)
+        return Measurement(problem, choice, work).run(clock)
 
 
-def measure_on(clock: Clock, problem: Problem, choice: Choice, work: Work) -> Gap:
+class Measurement:
+    """One policy's gap. Its first program begins to compile at once, so others can be run meanwhile."""
+
+    def __init__(self, problem: Problem, choice: Choice, work: Work) -> None:
+        _require_method(problem, choice, work)
+        self._problem, self._choice, self._work = problem, choice, work
+        self._is_exact = work.method == "exact" or (work.method == "auto" and not choice.can_run)
+        # Each run joins these as it begins, so that Ctrl-C can report on the latest.
+        self._runs: list[Run] = []
+        if not self._is_exact:
+            self._policy, self._fleet = choice.build(problem), Fleet(work.devices)
+            if work.method != "rare":
+                first = Totaller if problem.horizon else Averager
+                self._runs.append(first(problem, self._policy, work, self._fleet))
+
+    def run(self, clock: Clock) -> Gap:
+        problem, work = self._problem, self._work
+        if self._is_exact:
+            return noting(_exact(problem, self._choice, work), *start_caveats(problem))
+        policy = self._policy
+        try:
+            result = replace(self._simulate(clock), lookahead=policy.lookahead)
+            caveats = *start_caveats(problem), *policy_caveats(problem, policy, result)
+            return noting(result, *_lateness(result, work), *caveats)
+        except KeyboardInterrupt:
+            so_far = next(filter(None, (run.result() for run in reversed(self._runs))), None)
+            if so_far is None:
+                raise
+            so_far = replace(so_far, lookahead=policy.lookahead)
+            raise Interrupted(noting(so_far, "Interrupted: this is what was measured so far.")) from None
+
+    def _simulate(self, clock: Clock) -> Gap:
+        problem, work, notes = self._problem, self._work, []
+        if work.method == "rare":
+            try:
+                return self._by_rare_events(clock, least_rate=0)
+            except NoExponent as reason:
+                raise NotApplicable(
+                    f"method rare does not apply, as there is no exponent. {reason}"
+                ) from None
+
+        first = self._runs[0]
+        may_turn = work.method == "auto" and not problem.horizon and can_have_exponent(self._policy, problem)
+        if isinstance(first, Averager) and may_turn and could_resolve(problem, work):
+            pilot = self._finish(
+                first, clock, lambda: work.steps is None and _is_hopeless(first, clock.share_spent)
+            )
+            try:
+                result = pilot if pilot.resolved else self._by_rare_events(clock, _RARE_FROM)
+                if result.resolved and result is not pilot:
+                    return result
+                notes = result.warnings[-1:]
+            except NotApplicable as reason:
+                notes = [f"Method rare does not apply. {reason}"]
+        result = self._finish(first, clock)
+        return result if result.resolved else noting(result, *notes)
+
+    def _by_rare_events(self, clock: Clock, least_rate: float) -> Gap:
+        problem = self._problem
+        clock.show("finding the ways out")
+        exits = find_exits(self._policy, problem, self._work.seed)
+        if reason := rounding_note(problem):
+            raise NoExponent(reason)
+        if problem.arms * exits.exponent < least_rate:
+            raise NotApplicable("Losses are not rare with so few arms.")
+        return self._finish(RareSampler(problem, self._policy, exits, self._work, self._fleet), clock)
+
+    def _finish(self, run: Run, clock: Clock, *pause: Callable[[], bool]) -> Gap:
+        self._runs.append(run)
+        run.run(clock, *pause)
+        result = run.result()
+        assert result
+        return result
+
+
+def _require_method(problem: Problem, choice: Choice, work: Work) -> None:
     if problem.horizon and (work.method in ("exact", "rare") or not choice.can_run):
         raise NotApplicable(
             "over a horizon or with a discount, gaps are measured only by simulation, with method average"
@@ -95,61 +168,6 @@ def measure_on(clock: Clock, problem: Problem, choice: Choice, work: Work) -> Ga
         raise NotApplicable(
             f"{choice.name} has no plan of its own, so it cannot be planned with another model"
         )
-    if work.method == "exact" or (work.method == "auto" and not choice.can_run):
-        return noting(_exact(problem, choice, work), *start_caveats(problem))
-    policy, runs = choice.build(problem), Runs()
-    try:
-        result = replace(_simulate(problem, policy, work, clock, runs), lookahead=policy.lookahead)
-        caveats = *start_caveats(problem), *policy_caveats(problem, policy, result)
-        return noting(result, *_lateness(result, work), *caveats)
-    except KeyboardInterrupt:
-        so_far = next(filter(None, (run.result() for run in reversed(runs))), None)
-        if so_far is None:
-            raise
-        so_far = replace(so_far, lookahead=policy.lookahead)
-        raise Interrupted(noting(so_far, "Interrupted: this is what was measured so far.")) from None
-
-
-def _simulate(problem: Problem, policy: Policy, work: Work, clock: Clock, runs: Runs) -> Gap:
-    """Each run joins `runs` as it begins, so that Ctrl-C can report on the latest."""
-    fleet = Fleet(work.devices)
-
-    def finish(run: Run, *pause: Callable[[], bool]) -> Gap:
-        runs.append(run)
-        run.run(clock, *pause)
-        result = run.result()
-        assert result
-        return result
-
-    def by_rare_events(least_rate: float) -> Gap:
-        clock.show("finding the ways out")
-        exits = find_exits(policy, problem, work.seed)
-        if reason := rounding_note(problem):
-            raise NoExponent(reason)
-        if problem.arms * exits.exponent < least_rate:
-            raise NotApplicable("Losses are not rare with so few arms.")
-        return finish(RareSampler(problem, policy, exits, work, fleet))
-
-    if problem.horizon:
-        return finish(Totaller(problem, policy, work, fleet))
-    if work.method == "rare":
-        try:
-            return by_rare_events(least_rate=0)
-        except NoExponent as reason:
-            raise NotApplicable(f"method rare does not apply, as there is no exponent. {reason}") from None
-
-    averager, notes = Averager(problem, policy, work, fleet), []
-    if work.method == "auto" and can_have_exponent(policy, problem) and could_resolve(problem, work):
-        pilot = finish(averager, lambda: work.steps is None and _is_hopeless(averager, clock.share_spent))
-        try:
-            result = pilot if pilot.resolved else by_rare_events(_RARE_FROM)
-            if result.resolved and result is not pilot:
-                return result
-            notes = result.warnings[-1:]
-        except NotApplicable as reason:
-            notes = [f"Method rare does not apply. {reason}"]
-    result = finish(averager)
-    return result if result.resolved else noting(result, *notes)
 
 
 def _is_hopeless(averager: Averager, share_spent: float) -> bool:

@@ -62,6 +62,7 @@ class RareSampler:
         rollout, steps = self._rollout, self._work.steps
         self._run_to(clock, self._burn_in)
         self._base = rollout.totals
+        self._sample.wait()
         while steps is None or self._branches < max(steps // self._spacing, 1):
             self._run_to(clock, rollout.time + min(self._spacing, steps or self._spacing))
             with clock.running():

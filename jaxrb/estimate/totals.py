@@ -31,6 +31,7 @@ class Totaller:
     def run(self, clock: Clock) -> None:
         work, done = self._work, 0
         mark = work.seeds or max(_FEWEST_PATHS, self._episodes.wave)
+        self._episodes.wait()
         while done < mark and (work.seeds or clock.share_spent < 1):
             count = min(self._episodes.wave, mark - done)
             with clock.running():

@@ -69,6 +69,7 @@ class Clock:
     def advance(self, rollout: Rollout, until: int) -> None:
         """Run one block of steps toward the time `until`."""
         steps, before = max(1, min(int(_BLOCK_SECONDS / self._pace), until - rollout.time)), self.spent
+        rollout.wait()
         with self.running():
             rollout.advance(steps)
         self._pace = max(self.spent - before, 1e-6) / steps

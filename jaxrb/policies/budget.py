@@ -51,7 +51,7 @@ class Pulls(NamedTuple):
             fits = (pulls <= room[1]) & (more - pulls <= room[0])
             return (jnp.where(fits, more, state[0]), jnp.where(fits, pulls, state[1])), None
 
-        strides = 1 << np.arange(len(wishes).bit_length(), dtype=np.int32)[::-1]
+        strides = 1 << jnp.arange(len(wishes).bit_length(), dtype=jnp.int32)[::-1]
         (granted, pulls), _ = lax.scan(served, (jnp.int32(0), jnp.int32(0)), strides)
         return jnp.where(turn < granted, wishes, pulls < room[1])
 

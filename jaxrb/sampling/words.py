@@ -78,7 +78,7 @@ def halves(both: Array) -> tuple[Array, Array]:
 
 def halved(long_words: Array, axis: int) -> Array:
     """The two uint32 in each uint64, along a new axis."""
-    shifts = np.uint64([0, 32]).reshape(2, *[1] * (long_words.ndim - axis))
+    shifts = np.array([0, 32], np.uint64).reshape(2, *[1] * (long_words.ndim - axis))
     return (jnp.expand_dims(long_words, axis) >> shifts).astype(jnp.uint32)
 
 

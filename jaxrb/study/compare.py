@@ -1,16 +1,19 @@
 """`compare`: measure every policy that applies, and spend the time where their ranking is in doubt."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
+from jaxrb.engine.programs import clear_queue
 from jaxrb.estimate import ranking
-from jaxrb.estimate.gap import measure_on
+from jaxrb.estimate.gap import Measurement
 from jaxrb.estimate.result import Gap, Interrupted
 from jaxrb.estimate.work import Work, start_clock
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.errors import InputError
 from jaxrb.policies.choice import Choice, PolicyLike, choose_all
 from jaxrb.policies.registry import POLICIES
+from jaxrb.sampling.sizes import MANY_TRANSITIONS
 from jaxrb.study.comparison import Comparison, summarise
 from jaxrb.theory.problem import Problem, pose
 
@@ -70,6 +73,8 @@ def run_comparison(
         contest.run()
     except KeyboardInterrupt:
         raise Interrupted(contest.summary(["Interrupted: this is what was measured so far."])) from None
+    finally:
+        clear_queue()
     return contest.summary([])
 
 
@@ -91,10 +96,16 @@ class _Contest:
         # Each policy's last run: how long it took, and the relative error that it was asked for.
         self._last: dict[str, tuple[float, float]] = {}
         self._left = work.max_seconds
+        self._ready: dict[str, Measurement] = {}
 
     def run(self) -> None:
+        seconds = _FIRST_ROUND * self._work.max_seconds / len(self._choices)
+        # Each compiles while those before it run. A large model's tables would not all fit at once.
+        for name, choice in self._choices.items() if self._problem.transitions <= MANY_TRANSITIONS else ():
+            if choice.is_built_in:
+                with suppress(Exception):  # it fails again in its turn, and is reported then
+                    self._ready[name] = self._prepare(name, seconds, ranking.ROUGH)
         for number, name in enumerate(self._choices, 1):
-            seconds = _FIRST_ROUND * self._work.max_seconds / len(self._choices)
             self._measure(name, seconds, ranking.ROUGH, f"{number} of {len(self._choices)}")
         given_up: set[str] = set()
         while wanted := {
@@ -123,15 +134,19 @@ class _Contest:
         )
         return summarise(self._problem, [*self._rows.values()], skipped, notes)
 
-    def _measure(self, name: str, seconds: float, rtol: float, stage: str) -> None:
+    def _prepare(self, name: str, seconds: float, rtol: float) -> Measurement:
         choice, before = self._choices[name], self._rows.get(name)
         # Rare events are dear to set up, so they wait until averaging has been seen to fall short.
         fell_short = before is not None and (not before.resolved or before.method == "rare")
         method = "auto" if fell_short or not choice.can_run else "average"
         work = replace(self._work, method=method, rtol=rtol, max_seconds=seconds)
+        return Measurement(self._problem, choice, work)
+
+    def _measure(self, name: str, seconds: float, rtol: float, stage: str) -> None:
+        before = self._rows.get(name)
         with start_clock(seconds, f"{name} ({stage})", self._progress) as clock:
             try:
-                row = measure_on(clock, self._problem, choice, work)
+                row = (self._ready.pop(name, None) or self._prepare(name, seconds, rtol)).run(clock)
             except Interrupted as stop:
                 self._rows.setdefault(name, stop.result)
                 raise
