@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,14 +21,13 @@ _BRANCH_DRAWS = 2
 class Tilting(NamedTuple):
     """A mixture of J tilted kernels over H moves.
 
-    `tilts` [H, S + A·S, J] holds each move's θ(s'), then its −g(s, a). Times the move's arrivals and then
-    its arms in each (action, state), it gives the log of the likelihood ratio.
+    Each move's kernel is ∝ P[a, s, s']·`pull`[move, s', way], and `marks` [J] add up the ways' weights.
     `untabled` are the true chains without tables, and `longest` cuts an excursion. That is a run of steps
     that lose something or, `by_region`, that the policy's shortcut does not serve.
     """
 
-    tilts: Staged
-    log_weight: Staged
+    pull: Staged
+    marks: Staged
     P: Staged
     untabled: Chains
     ledger: Ledger
@@ -38,9 +36,11 @@ class Tilting(NamedTuple):
 
 
 class Excursions(NamedTuple):
-    """For each seed: the log of its weighted loss, −inf if no excursion began, and whether it was cut."""
+    """For each seed: its excursion's loss, 0 if none began; its `moves` [H, S + A·S], as each one's arrivals
+    and then its arms in each (action, state); and whether it was cut."""
 
-    log_value: Array
+    loss: Array
+    moves: Array
     cut_short: Array
 
 
@@ -57,15 +57,15 @@ class _Path(NamedTuple):
 def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting], chunk: Chunk) -> Excursions:
     """Branch off each seed's state: H tilted moves, then the excursion, if one begins just then."""
     span, tilting = shared
-    horizon, (_, size, seeds) = len(tilting.tilts), chunk.state.shape
+    horizon, (_, size, seeds) = len(tilting.pull), chunk.state.shape
     branch = step_keys(span.seed, chunk.paths, span.begin, _BRANCH_DRAWS)
-    marks = jnp.cumsum(jnp.exp(tilting.log_weight))
-    component = jnp.searchsorted(marks, branch.uniform(0) * marks[-1])
+    luck = fenced(span.begin, lambda: branch.uniform(0))
+    way = total((tilting.marks[:-1, None] < luck * tilting.marks[-1]).astype(jnp.int32), 0)
 
     def step(path: _Path) -> _Path:
         key = fenced(path.time, lambda: branch.child(path.time))
         rows, faults = choose_actions(rule, span.params, path.groups, key, path.time)
-        used = total(rows, 0).reshape(-1, seeds).astype(jnp.float64)
+        used = total(rows, 0).reshape(-1, seeds)
         loss, _, _ = tilting.ledger.settle(faults, tilting.ledger.parts_of_counts(used))
         outside = loss > 0
         if rule.shortcut is not None:
@@ -76,7 +76,7 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
         )
 
         def tilted() -> Array:
-            weight = jnp.exp(tilting.tilts[path.time, :size][:, component])
+            weight = fenced(path.time, lambda: tilting.pull[path.time][:, way])
             return move(reweighted(tilting.untabled, tilting.P, weight), rows, key, lanes)
 
         groups = lax.cond(path.time < horizon, tilted, lambda: move(span.world, rows * alive, key, lanes))
@@ -87,8 +87,10 @@ def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting],
         failed = path.failed | (path.alive & (faults > 0))
         return _Path(path.time + 1, groups, outside, alive, failed, path.loss + counted, moves)
 
-    nobody, moves = jnp.zeros(seeds, bool), jnp.zeros((*tilting.tilts.shape[:2], seeds))
+    nobody, moves = (
+        jnp.zeros(seeds, bool),
+        jnp.zeros((horizon, size + tilting.P[..., 0].size, seeds), jnp.int32),
+    )
     start = _Path(jnp.int32(0), chunk.state, nobody, ~nobody, nobody, jnp.zeros(seeds), moves)
     end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
-    log_ratios = jnp.einsum("hfj,hfk->jk", tilting.tilts, end.moves) + tilting.log_weight[:, None]
-    return Excursions(jnp.log(end.loss) - jax.nn.logsumexp(log_ratios, 0), end.alive | end.failed)
+    return Excursions(end.loss, end.moves, end.alive | end.failed)

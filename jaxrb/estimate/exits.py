@@ -120,7 +120,7 @@ def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
     return replace(exits, always_returns=policy.has_local_set)
 
 
-def mixture(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
+def final_tilts(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floats]:
     """The final tilts θ [n, S] for importance sampling at this N, and the logs of their weights."""
     arms, region = problem.arms, local_region(problem.lp) if exits.minima else None
     with jax.enable_x64(True):

@@ -1,6 +1,7 @@
 """`gap`: choose a method, run it, and report."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -96,6 +97,15 @@ class Measurement:
             if work.method != "rare":
                 first = Totaller if problem.horizon else Averager
                 self._runs.append(first(problem, self._policy, work, self._fleet))
+
+    def expect_rare_events(self) -> None:
+        """Begin to compile their program too, for a later measurement to find ready."""
+        problem, work = self._problem, self._work
+        if not (self._is_exact or problem.horizon) and can_have_exponent(self._policy, problem):
+            with suppress(InputError):
+                RareSampler(
+                    problem, self._policy, find_exits(self._policy, problem, work.seed), work, self._fleet
+                )
 
     def run(self, clock: Clock) -> Gap:
         problem, work = self._problem, self._work

@@ -4,7 +4,6 @@ Plain paths run near μ. Every so often each one sends off a branch that is stee
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,15 +15,18 @@ from jaxrb.engine.ledger import ledger_of
 from jaxrb.engine.plan import Setting, widths_for
 from jaxrb.engine.programs import Recipe
 from jaxrb.engine.rollout import Rollout
-from jaxrb.estimate.cumulant import memory_steps, tilts_backward
-from jaxrb.estimate.exits import Exits, mixture
+from jaxrb.estimate.cumulant import memory_steps
+from jaxrb.estimate.exits import Exits, final_tilts
+from jaxrb.estimate.mixture import Mixture
 from jaxrb.estimate.result import Gap, describe
 from jaxrb.estimate.statistics import mean_and_error
 from jaxrb.estimate.stretch import read_stretch
+from jaxrb.estimate.tails import HEAVY, Tail
 from jaxrb.estimate.window import disagreement
 from jaxrb.estimate.work import Clock, Work
 from jaxrb.model.bandit import kernel
-from jaxrb.model.limits import require_memory
+from jaxrb.model.distributions import Floats
+from jaxrb.model.limits import MAX_STEPS, require_memory
 from jaxrb.policies.rules import Policy
 from jaxrb.sampling.chains import build_chains
 from jaxrb.theory.problem import Problem
@@ -34,6 +36,8 @@ _ENOUGH_SAMPLES = 100
 _AMPLE_SAMPLES = 500
 _ENOUGH_BRANCHES = 512
 _ENOUGH_SEEDS = 16
+_PILOTS, _PILOT_BRANCHES, _ENOUGH_TO_ADAPT = 2, 1024, 10
+_SPECK = 0.005
 _SMALLEST_FLOAT = 1e-300
 
 
@@ -45,24 +49,30 @@ class RareSampler:
         horizon = exits.horizon
         self._spacing = _spacing(horizon)
         self._burn_in = 20 * horizon + 200 if work.burn_in is None else work.burn_in
-        self._tilting = _tilting(problem, exits, work.seed)
+        self._is_adaptive = exits.minima is not None
+        self._mixture = _first_mixture(problem, exits, work.seed)
         near_mu = problem.place_arms(problem.lp.dynamics.stationary)
         self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, near_mu)
         with jax.enable_x64(True):
-            shared = self._rollout.span, fleet.share(self._tilting)
+            self._tilting = fleet.share(_tilting(problem, exits, self._mixture))
             static = policy.rule, widths_for(Setting(fleet.on_cpu), 1).draws
             recipe = Recipe(sample_excursions, static, may_fuse=True)
-            self._tilting, self._sample = shared[1], fleet.program(recipe, shared, self._rollout.waves[0])
+            self._sample = fleet.program(recipe, (self._rollout.span, self._tilting), self._rollout.waves[0])
         self._base = self._rollout.totals
         # Sums over branches, in logs: of the values for each seed, and of their squares over all.
         self._log_sums, self._log_squares = np.full(self._rollout.seeds, -np.inf), -np.inf
         self._branches = self._cut_short = 0
+        self._tail = Tail()
 
     def run(self, clock: Clock) -> None:
         rollout, steps = self._rollout, self._work.steps
         self._run_to(clock, self._burn_in)
         self._base = rollout.totals
         self._sample.wait()
+        for pilot in range(_PILOTS * self._is_adaptive):
+            clock.show("adapting the mixture")
+            with clock.running():
+                self._adapt(pilot)
         while steps is None or self._branches < max(steps // self._spacing, 1):
             self._run_to(clock, rollout.time + min(self._spacing, steps or self._spacing))
             with clock.running():
@@ -79,6 +89,13 @@ class RareSampler:
         rollout, steps = self._rollout, self._rollout.time - self._burn_in
         seen = read_stretch(self._problem, rollout.totals.since(self._base), steps)
         fields, warnings = self._estimate()
+        fields["pareto_k"] = pareto_k = self._tail.pareto_k()
+        if fields["resolved"] and self._is_heavy(pareto_k):
+            fields["resolved"] = False
+            warnings.append(
+                f"The weights of method rare have a heavy tail (Pareto k = {pareto_k:.2f}, above {HEAVY}), "
+                "so its error bar cannot be trusted: give it more time."
+            )
         fields["reward"], fields["reward_se"] = mean_and_error(seen.reward)
         if fields["resolved"]:
             settling = self._problem.lp.dynamics.relaxation_time
@@ -92,21 +109,48 @@ class RareSampler:
         while self._rollout.time < time:
             clock.advance(self._rollout, time)
 
-    def _branch(self) -> None:
+    def _send_branches(self, label: int) -> tuple[Floats, Floats, int]:
+        """One from each seed: the logs of their values, the moves of those above 0, and how many were cut."""
         rollout, fleet = self._rollout, self._rollout.fleet
         with jax.enable_x64(True):
-            shared = rollout.span._replace(begin=fleet.share(np.int32(rollout.time))), self._tilting
+            shared = rollout.span._replace(begin=fleet.share(np.int32(label))), self._tilting
             results = [self._sample(shared, wave) for wave in rollout.waves]
-            values = fleet.collect([result.log_value for result in results], rollout.seeds)
-            cut_short = fleet.collect([result.cut_short for result in results], rollout.seeds)
+            loss, moves, cut = (
+                fleet.collect([*field], rollout.seeds) for field in zip(*results, strict=True)
+            )
+        moves, log_values = moves.reshape(len(loss), -1)[loss > 0].astype(float), np.full(len(loss), -np.inf)
+        log_values[loss > 0] = np.log(loss[loss > 0]) - self._mixture.log_ratios(moves)
+        return log_values, moves, int(cut.sum())
+
+    def _adapt(self, pilot: int) -> None:
+        """A pilot's branches only shape the mixture. Their labels are no step's, so they draw afresh."""
+        rounds, fleet = -(-_PILOT_BRANCHES // self._rollout.seeds), self._rollout.fleet
+        sent = [self._send_branches(MAX_STEPS + _PILOT_BRANCHES * pilot + turn) for turn in range(rounds)]
+        log_values, moves = (np.concatenate(field) for field in [*zip(*sent, strict=True)][:2])
+        if len(moves) >= _ENOUGH_TO_ADAPT:
+            self._mixture = self._mixture.adapted(moves, log_values[np.isfinite(log_values)])
+            with jax.enable_x64(True):
+                self._tilting = self._tilting._replace(**fleet.share(_steering(self._mixture)))
+
+    def _branch(self) -> None:
+        values, _, cut_short = self._send_branches(self._rollout.time)
+        self._tail.add(values)
         self._log_sums = np.logaddexp(self._log_sums, values)
         self._log_squares = np.logaddexp(self._log_squares, np.logaddexp.reduce(2 * values))
-        self._branches, self._cut_short = self._branches + 1, self._cut_short + int(cut_short.sum())
+        self._branches, self._cut_short = self._branches + 1, self._cut_short + cut_short
 
     def _is_precise(self) -> bool:
         fields, _ = self._estimate()
         ample = fields["resolved"] and fields["effective_samples"] >= _AMPLE_SAMPLES
-        return ample and fields["relative_se"] <= self._work.rtol
+        return (
+            ample and fields["relative_se"] <= self._work.rtol and not self._is_heavy(self._tail.pareto_k())
+        )
+
+    def _is_heavy(self, pareto_k: float | None) -> bool:
+        """A tail whose largest value is a speck in the sum can look heavy, and does no harm."""
+        if pareto_k is None or pareto_k <= HEAVY:
+            return False
+        return bool(self._tail.largest[-1] - np.logaddexp.reduce(self._log_sums) > math.log(_SPECK))
 
     def _estimate(self) -> tuple[dict[str, Any], list[str]]:
         seeds, log_total = len(self._log_sums), float(np.logaddexp.reduce(self._log_sums))
@@ -156,17 +200,27 @@ def _spacing(horizon: int) -> int:
     return 4 * horizon + 32
 
 
-def _tilting(problem: Problem, exits: Exits, seed: int) -> Tilting:
-    P, horizon = kernel(problem.bandit), exits.horizon
-    final, log_weight = mixture(exits, problem, seed)
+def _first_mixture(problem: Problem, exits: Exits, seed: int) -> Mixture:
+    final, log_weight = final_tilts(exits, problem, seed)
+    moves = (1 + problem.actions) * exits.horizon * problem.size
     require_memory(
-        128 * len(final) * horizon * problem.size, "this instance mixes too slowly for method rare"
+        48 * moves * (len(final) + _PILOT_BRANCHES), "this instance mixes too slowly for method rare"
     )
-    with jax.enable_x64(True):
-        backward = jax.jit(jax.vmap(partial(tilts_backward, exits.model, horizon), out_axes=(0, 1)))(final)[1]
-    theta = np.zeros((horizon, len(final), problem.size))
-    theta[..., problem.lp.dynamics.stationary > 0] = np.asarray(backward)[::-1]
-    normaliser = np.log(np.exp(theta) @ P.reshape(-1, problem.size).T)
-    untabled, longest = build_chains(P, None, problem.arms), np.int32(100 * horizon + 5000)
-    tilts = np.concatenate([theta, -normaliser], 2).swapaxes(1, 2)
-    return Tilting(tilts, log_weight, P, untabled, ledger_of(problem), longest, np.bool_(bool(exits.minima)))
+    P, visited = kernel(problem.bandit).reshape(-1, problem.size), problem.lp.dynamics.stationary > 0
+    return Mixture(exits.model, exits.horizon, P, visited, final, log_weight)
+
+
+def _steering(mixture: Mixture) -> dict[str, Floats]:
+    return {"pull": np.exp(mixture.theta), "marks": np.exp(mixture.log_weight).cumsum()}
+
+
+def _tilting(problem: Problem, exits: Exits, mixture: Mixture) -> Tilting:
+    P = kernel(problem.bandit)
+    return Tilting(
+        **_steering(mixture),
+        P=P,
+        untabled=build_chains(P, None, problem.arms),
+        ledger=ledger_of(problem),
+        longest=np.int32(100 * exits.horizon + 5000),
+        by_region=np.bool_(exits.minima is not None),
+    )

@@ -41,6 +41,7 @@ class Gap(Record):
     lookahead: int | None = None
     horizon: int | None = None
     discount: float | None = None
+    pareto_k: float | None = None
 
 
 class Interrupted(KeyboardInterrupt):

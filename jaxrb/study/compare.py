@@ -21,6 +21,8 @@ from jaxrb.theory.problem import Problem, pose
 # the one that it replaces, and is not begun unless it can be a good deal longer.
 _FIRST_ROUND = 0.4
 _MOST_GROWTH, _LEAST_GROWTH = 6, 1.5
+# With losses on fewer paths than this, a longer run will have to turn to rare events.
+_HARDLY_ANY = 4
 
 
 def compare(
@@ -108,13 +110,21 @@ class _Contest:
         for number, name in enumerate(self._choices, 1):
             self._measure(name, seconds, ranking.ROUGH, f"{number} of {len(self._choices)}")
         given_up: set[str] = set()
+        compiling = {
+            name
+            for name in ranking.wanted_errors([*self._rows.values()])
+            if self._choices[name].is_built_in and (self._rows[name].effective_samples or 0) < _HARDLY_ANY
+        }
+        for name in sorted(compiling):
+            self._prepare(name, seconds, ranking.ROUGH).expect_rare_events()
         while wanted := {
             name: rtol
             for name, rtol in ranking.wanted_errors([*self._rows.values()]).items()
             if name not in given_up
         }:
             # The least measured goes first, so that no one policy takes all that is left.
-            name = min(wanted, key=lambda name: self._last[name][0])
+            name = min(wanted, key=lambda name: (name in compiling, self._last[name][0]))
+            compiling.discard(name)
             spent, rtol = self._last[name]
             share = self._left / len(wanted)
             seconds = min(

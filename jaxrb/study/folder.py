@@ -20,12 +20,12 @@ from jaxrb.study.storage import replace_file
 if TYPE_CHECKING:
     from jaxrb.estimate.work import Work
 
-FOLDER_FORMAT = 2
+FOLDER_FORMAT = 3
 # A larger model is stored by its digest alone, since the record is rewritten after every point.
 _MOST_STORED_ENTRIES = 10**6
 MANIFEST, TABLE = "sweep.json", "results.csv"
 PLOTS = {"total": "total_ratio", "log": "log_gap_ratio"}
-_LATER_FIELDS = {"lookahead", "horizon", "discount"}
+_FORMAT_OF_FIELD = {"lookahead": 2, "horizon": 2, "discount": 2, "pareto_k": 3}
 _PACKAGES = ("jaxrb", "jax", "jaxlib", "numpy", "scipy", "cvxpy", "optax")
 _KINDS = {
     "instance": dict,
@@ -48,7 +48,7 @@ def new_manifest(bandit: Bandit, work: "Work", terms: dict[str, Any]) -> dict[st
         options |= {"rtol": None, "max_seconds": None}
     instance = bandit.to_dict() if bandit.P.size <= _MOST_STORED_ENTRIES else without_arms(bandit)
     return {
-        "format_version": FOLDER_FORMAT if terms else instance["format_version"],
+        "format_version": 2 if terms else instance["format_version"],
         "instance": instance,
         "fingerprint": fingerprint(bandit),
         "options": options,
@@ -136,12 +136,12 @@ def _settings(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def add_row(manifest: dict[str, Any], row: Gap) -> None:
-    """Format 1 lacks some fields, so only a row that uses one raises the format."""
+    """Older formats lack some fields, so only a row that uses one raises the format."""
     content = {
-        key: value for key, value in row.to_dict().items() if value is not None or key not in _LATER_FIELDS
+        key: value for key, value in row.to_dict().items() if value is not None or key not in _FORMAT_OF_FIELD
     }
-    if content.keys() & _LATER_FIELDS:
-        manifest["format_version"] = FOLDER_FORMAT
+    needed = (_FORMAT_OF_FIELD.get(key, 1) for key in content)
+    manifest["format_version"] = max(manifest["format_version"], *needed)
     manifest["rows"].append(content)
 
 
