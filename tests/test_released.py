@@ -100,6 +100,18 @@ def test_a_sweep_of_format_2_opens_whole_and_goes_on(tmp_path):
     assert not any("order" in note for note in result.warnings)
 
 
+def test_a_sweep_of_format_3_opens_whole_and_keeps_its_format(tmp_path):
+    folder = shutil.copytree(DATA / "sweep-format-3", tmp_path / "old")
+    (stored,) = json.loads((folder / "sweep.json").read_text())["rows"]
+    options = {"method": "rare", "seeds": 128, "steps": 2000, "burn_in": 100}
+    (row,) = jaxrb.sweep(instance("dense-8"), ["lp-index"], [1000], folder, **options).rows
+    assert {key: getattr(row, key) for key in stored} == stored
+    assert (row.pareto_k < 0.7, json.loads((folder / "sweep.json").read_text())["format_version"]) == (
+        True,
+        3,
+    )
+
+
 def test_a_sweep_whose_policies_have_another_order_keeps_its_rows_and_says_so(tmp_path):
     folder = shutil.copytree(DATA / "sweep-format-1-ties", tmp_path / "old")
     stored = json.loads((folder / "sweep.json").read_text())["rows"]

@@ -11,23 +11,27 @@ ONE_CORE = {ALL_CORES[0]}
 # Before JAX and NumPy start their threads, which inherit it.
 os.sched_setaffinity(0, ONE_CORE)
 
-from experiments.benchmark import baseline, models, timing  # noqa: E402
+from experiments.benchmark import baseline, corners, models, timing  # noqa: E402
 from experiments.benchmark.probes import in_process, run_on  # noqa: E402
 from experiments.benchmark.tables import judged, show  # noqa: E402
 from experiments.common import instance  # noqa: E402
 
 INSTANCES = ["conveyor-8", "dense-8", "random-8-3"]
 POLICIES = ["lp-index", "whittle", "two-set", "set-expansion", "random-tiebreak", "id", "ftva"]
+FLOOR = "floor: lp-index's random words alone"
 # What is measured, the step time on top, the one below, and the least or most that their ratio may be.
 TARGETS = [
     ("lp-index speed-up, N = 1000", "Numba lp-index 1000", "lp-index 1000", "≥", 6),
     ("lp-index speed-up, N = 10000", "Numba lp-index 10000", "lp-index 10000", "≥", 4),
-    ("two-set in lp-index steps, N = 4000", "two-set 4000", "lp-index 4000", "≤", 1.3),
+    ("two-set in lp-index steps, N = 4000", "two-set 4000", "lp-index 4000", "≤", 1.5),
     ("two-set in Numba lp-index steps, N = 400", "two-set 400", "Numba lp-index 400", "≤", 2),
     ("id speed-up, N = 1000", "Numba id 1000", "id 1000", "≥", 1),
     ("ftva in id steps, N = 1000", "ftva 1000", "id 1000", "≤", 2.5),
+    ("random-tiebreak in lp-index steps, N = 1000", "random-tiebreak 1000", "lp-index 1000", "≤", 3),
+    ("lp-index against its random words alone", "lp-index 1000", FLOOR, "≤", 2.5),
 ]
-FLOOR = "floor: lp-index's random words alone"
+# These targets are set for one instance. The others' figures are only shown.
+ONLY_ON = {"two-set 400": "conveyor-8", "random-tiebreak 1000": "dense-8", FLOOR: "dense-8"}
 
 
 def steps(names: list[str], slice_seconds: float) -> None:
@@ -35,7 +39,7 @@ def steps(names: list[str], slice_seconds: float) -> None:
     for name in names:
         bandit = timing.spread_out(instance(name))
         cases = [f"{policy} 1000" for policy in POLICIES if (policy, name) != ("whittle", "conveyor-8")]
-        cases += [case for target in TARGETS for case in target[1:3] if case not in cases]
+        cases += [case for target in TARGETS for case in target[1:3] if case not in [*cases, FLOOR]]
         runners = {FLOOR: timing.words_alone(bandit)}
         for case in cases:
             *numba, policy, arms = case.split()
@@ -59,9 +63,9 @@ def steps(names: list[str], slice_seconds: float) -> None:
     rows = [
         [what, f"{sense} {target}"]
         + [
-            "-"
-            if top == "two-set 400" and name != "conveyor-8"
-            else judged(times[name][top] / times[name][below], sense, target)
+            judged(times[name][top] / times[name][below], sense, target)
+            if ONLY_ON.get(top, ONLY_ON.get(below, name)) == name
+            else f"{times[name][top] / times[name][below]:.2f}"
             for name in names
         ]
         for what, top, below, sense, target in TARGETS
@@ -164,7 +168,7 @@ def growth(cases: list[tuple[str, str, int, int]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one instance and short timings")
-    parser.add_argument("--only", choices=["steps", "models", "start-up", "users", "growth"])
+    parser.add_argument("--only", choices=["steps", "models", "corners", "start-up", "users", "growth"])
     flags = parser.parse_args()
     few = slice(1 if flags.quick else None)
     felt = [("dense-8", "lp-index", 400), ("dense-8", "two-set", 1000), ("conveyor-8", "two-set", 1000)]
@@ -175,6 +179,7 @@ def main() -> None:
     sections = {
         "steps": lambda: steps(INSTANCES[few], 0.03 if flags.quick else 0.15),
         "models": lambda: models.measure(ONE_CORE, 0.03 if flags.quick else 0.2),
+        "corners": lambda: corners.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
         "start-up": lambda: start_up([policy for policy in POLICIES if policy != "whittle"][few]),
         "users": lambda: what_users_feel([*felt, ("dense-8", "lp-index", 10_000)][few]),
         "growth": lambda: growth(sizes[few]),

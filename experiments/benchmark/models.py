@@ -80,7 +80,7 @@ def lp_update_against_highs(name: str, lookahead: int, slice_seconds: float) -> 
     ours = timing.step_times({"": runner}, 3 * slice_seconds)[""] / 1000
     theirs = min(solver(2000) for _ in range(3)) / 2000 * 1e6
     what = f"lp-update:{lookahead}, {name}, against a warm HiGHS ({ours:.2f} against {theirs:.0f} µs)"
-    return target_row(what, theirs / ours, "≥", 20)
+    return target_row(what, theirs / ours, "≥", 50)
 
 
 def commands(core: set[int]) -> list[list[str]]:
@@ -133,7 +133,8 @@ def measure(core: set[int], slice_seconds: float) -> None:
     for arms, size in [(arms, size) for arms in (1000, 20_000) for size in (2, 4, 10)]:
         bandit = unlike_arms(arms, size)
         runners = timing.ours(bandit, "lp-index", arms, burn_in=10), timing.numba(bandit, "lp-index", arms)
-        rows.append(speed_up(f"lp-index, {arms:,} unlike arms of {size} states", *runners, 1, slice_seconds))
+        what = f"lp-index, {arms:,} unlike arms of {size} states"
+        rows.append(speed_up(what, *runners, 1 if arms == 1000 else 2, slice_seconds))
     rows.append(two_set_with_budgets(slice_seconds))
     for name, lookahead in (("three-state", 10), ("conveyor-8", 24), ("dense-8", 5)):
         rows.append(lp_update_against_highs(name, lookahead, slice_seconds))

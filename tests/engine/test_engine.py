@@ -52,7 +52,7 @@ def test_every_rollout_lowers_for_cuda_with_no_host_callback(name, policy, arms)
     assert not re.search(r"custom_call|infeed|outfeed|stablehlo\.(send|recv|sort)", text)
 
 
-@pytest.mark.parametrize("policy", ["two-set", "ftva"])
+@pytest.mark.parametrize("policy", ["two-set", "ftva", "random-tiebreak"])
 def test_a_path_depends_on_neither_its_neighbours_nor_its_blocks_nor_64_bit_mode(policy):
     """At N = 600 some seeds of a chunk take two-set's shortcut and some do not."""
     few = jaxrb.trace(instance("dense-8"), policy, 600, steps=60, every=1, seeds=3)

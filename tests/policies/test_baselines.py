@@ -91,3 +91,20 @@ def test_random_tiebreak_flips_a_uniform_sample():
     with jax.enable_x64(True):
         pulls = jax.jit(jax.vmap(built.rule.step, (None, None, 0)))(built.params, groups, keys)[1]
     assert_fits(np.asarray(pulls)[:, 0, 0], hypergeom.pmf(np.arange(31), 100, 30, 40))
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_pulls_are_rationed_as_if_arms_were_served_one_by_one(seed, is_exact):
+    rng = np.random.default_rng(seed)
+    wishes, most = (rng.random(37) < rng.random()).astype(np.int32), int(rng.integers(38))
+    budget = Pulls(np.int32(most * is_exact), np.int32(most))
+    room, expected = [37 - budget.least, most], []
+    for wish in wishes:
+        expected.append(wish if room[wish] else 1 - wish)
+        room[expected[-1]] -= 1
+    assert rationed(budget, wishes).tolist() == expected
+
+
+@jax.jit
+def rationed(budget, wishes):
+    return budget.ration(budget.room(np.int32(len(wishes))), wishes, wishes)

@@ -7,21 +7,24 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import binom
+from scipy.special import gammaln
+from scipy.stats import binom, hypergeom
 
 from jaxrb.sampling.alias import pack
 from jaxrb.sampling.by_arm import build_by_arm
 from jaxrb.sampling.chains import build_chains, reweighted
-from jaxrb.sampling.move import move
-from jaxrb.sampling.rejection import Rejection
+from jaxrb.sampling.chance import Coins, build_coins
+from jaxrb.sampling.move import move, move_sparse
+from jaxrb.sampling.rejection import Rejection, _log_factorials
 from jaxrb.sampling.tables import CAPACITY, Tables, build_tables
-from jaxrb.sampling.words import Key
+from jaxrb.sampling.words import Key, halves
 from tests.helpers import assert_fits, instance
 
 DRAWS = 100_000
 KEY = Key(np.full(DRAWS, 7, np.uint32), np.arange(DRAWS, dtype=np.uint32))
 draw = jax.jit(lambda sampler, trials: sampler.draw(jnp.int32(0), trials, KEY, jnp.int32(3)))
 moved = jax.jit(move, static_argnums=3)
+sampled = jax.jit(jax.vmap(Coins.sample, (None, None, None, 0)))
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +52,34 @@ def mass_of(table):
 )
 def test_threefry_known_answers(counter, key, expected):
     assert tuple(map(int, Key(*jnp.array(key, jnp.uint32)).words(*counter))) == expected
+
+
+def test_splitmix_known_answers():
+    words = Key(jnp.uint32(0), jnp.uint32(1234567)).stream(jnp.arange(3))
+    assert words.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
+
+
+def test_words_keep_every_bit_inside_a_complex_number():
+    """One word in 256 is a NaN when it is read as a float, and as many are denormal."""
+    packed = jax.jit(lambda key: key.both_words(5))(KEY)
+    np.testing.assert_array_equal(jax.jit(halves)(packed), KEY.words(5))
+
+
+@given(st.integers(0, 10**7), st.integers(0, 40), st.floats(-30, 30))
+def test_the_rejection_samplers_logarithms_are_scipys(many, few, log_factor):
+    j, k = np.array([[many + few, many], [0, few]], float)
+    found = np.diff(_log_factorials(jnp.asarray(j), jnp.asarray(k), jnp.exp(jnp.array([0, log_factor]))))
+    expected = np.diff(gammaln(j + 1) + gammaln(k + 1)) + log_factor
+    assert found == pytest.approx(expected, abs=1e-10 + 2e-14 * many)
+
+
+@pytest.mark.parametrize("wanted", [0, 1, 64, 65, 700, 999])
+def test_a_sample_without_replacement_is_hypergeometric(wanted):
+    pool, keys = np.array([300, 0, 5, 695], np.int32), jax.tree.map(lambda words: words[:20_000], KEY)
+    chosen = np.asarray(sampled(build_coins(np.zeros(0), 1000), pool, np.int32(wanted), keys))
+    assert (chosen.sum(1) == wanted).all()
+    for cell, size in enumerate(pool):
+        assert_fits(chosen[:, cell], hypergeom.pmf(np.arange(size + 1), 1000, size, wanted))
 
 
 @given(st.integers(1, 8), st.integers(0, 10**6), st.sampled_from([0.02, 1, 1e9]))
@@ -120,6 +151,17 @@ def test_each_target_of_a_move_is_binomial_and_groups_are_independent(kind, arms
         for target, chance in enumerate(chances):
             assert_fits(after[0, target], binom.pmf(np.arange(arms + 1), arms, chance))
             assert_fits(after[:, target].sum(0), binom.pmf(np.arange(2 * arms + 1), 2 * arms, chance))
+
+
+@pytest.mark.parametrize("kind", ["tables", "by arm"])
+def test_sparse_groups_move_apart_from_each_other_and_from_the_first(kind):
+    (rows, key), world = in_one_row(2, 20), chains_of(kind)
+    rows[..., ::3] = 0
+    later = np.asarray(jax.jit(move_sparse, static_argnums=3)(world, rows, key, 1))
+    first = np.asarray(moved(world, rows, key, 1024))[0]
+    np.testing.assert_array_equal(later.sum(1), rows.sum((1, 2)))
+    arrivals = np.delete(first + later.sum(0), np.s_[::3], 1)
+    assert_fits(arrivals[0], binom.pmf(np.arange(61), 60, 0.2))
 
 
 def test_a_reweighted_move_follows_the_tilted_kernel():

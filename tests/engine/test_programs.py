@@ -1,0 +1,57 @@
+"""Asking XLA for one kernel must change nothing but the speed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrb
+from jaxrb.engine import programs
+from jaxrb.engine.devices import Fleet
+from jaxrb.engine.programs import Program, Recipe
+from tests.helpers import instance
+
+
+def run(function, shared):
+    fleet = Fleet()
+    with jax.enable_x64(True):
+        shared, (wave,) = fleet.share(shared), fleet.paths(4, 4)
+        return fleet.collect(
+            [fleet.program(Recipe(function, (), may_fuse=True), shared, wave)(shared, wave)], 4
+        )
+
+
+def test_arguments_that_are_unread_or_empty_do_no_harm():
+    def doubled(shared, paths):
+        return 2 * paths + 0 * shared[0][0] + shared[1].sum(dtype=jnp.uint32)
+
+    assert run(doubled, (np.ones(3, np.uint32), np.ones(0), np.ones(2))).tolist() == [0, 2, 4, 6]
+
+
+def test_what_one_kernel_cannot_hold_is_compiled_the_usual_way():
+    def ordered(shared, paths):
+        return jnp.sort(shared + paths)
+
+    assert run(ordered, np.array([9, 0, 5, 1], np.uint32)).tolist() == [1, 4, 7, 9]
+
+
+def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
+    for options in (programs.CPU_OPTIONS, programs._ONE_KERNEL_OPTIONS):
+        monkeypatch.setitem(options, "xla_no_such_option", True)
+    assert run(lambda shared, paths: paths + shared, np.uint32(1)).tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.skipif(not programs.CAN_FUSE, reason="this version of JAX is never asked for one kernel")
+@pytest.mark.parametrize(("name", "policy"), [("two-budgets", "lp-index"), ("dense-8", "id")])
+def test_one_kernel_is_granted_and_gives_the_numbers_of_many(name, policy, monkeypatch):
+    def traced():
+        return jaxrb.trace(instance(name), policy, 1000, steps=30, every=30, seeds=128)
+
+    begun, begin = [], Program._begin
+    monkeypatch.setattr(Program, "_begin", lambda program: begun.append(program._ways[0]) or begin(program))
+    fused = traced()
+    monkeypatch.setattr(programs, "CAN_FUSE", False)
+    apart = traced()
+    assert begun == [programs.ONE_KERNEL] * 2 + [programs.TUNED] * 2
+    np.testing.assert_array_equal(fused.shares, apart.shares)
+    np.testing.assert_allclose(fused.loss, apart.loss, rtol=1e-12)
