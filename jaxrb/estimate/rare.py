@@ -50,7 +50,7 @@ class RareSampler:
         self._spacing = _spacing(horizon)
         self._burn_in = 20 * horizon + 200 if work.burn_in is None else work.burn_in
         self._is_adaptive = exits.minima is not None
-        self._mixture = _first_mixture(problem, exits, work.seed)
+        self._mixture = _first_mixture(problem, exits, work)
         near_mu = problem.place_arms(problem.lp.dynamics.stationary)
         self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, near_mu)
         with jax.enable_x64(True):
@@ -200,12 +200,16 @@ def _spacing(horizon: int) -> int:
     return 4 * horizon + 32
 
 
-def _first_mixture(problem: Problem, exits: Exits, seed: int) -> Mixture:
-    final, log_weight = final_tilts(exits, problem, seed)
-    moves = (1 + problem.actions) * exits.horizon * problem.size
-    require_memory(
-        48 * moves * (len(final) + _PILOT_BRANCHES), "this instance mixes too slowly for method rare"
+def _first_mixture(problem: Problem, exits: Exits, work: Work) -> Mixture:
+    final, log_weight = final_tilts(exits, problem, work.seed)
+    moves, branches = (
+        (1 + problem.actions) * exits.horizon * problem.size,
+        max(work.seeds or 0, _PILOT_BRANCHES),
     )
+    remedy = (
+        "use fewer seeds" if branches > _PILOT_BRANCHES else "this instance mixes too slowly for method rare"
+    )
+    require_memory(moves * (48 * len(final) + 24 * branches), remedy)
     P, visited = kernel(problem.bandit).reshape(-1, problem.size), problem.lp.dynamics.stationary > 0
     return Mixture(exits.model, exits.horizon, P, visited, final, log_weight)
 
