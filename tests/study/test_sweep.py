@@ -111,7 +111,7 @@ def test_a_folder_of_format_1_opens_whole_and_goes_on(tmp_path):
         row | dict.fromkeys(["lookahead", "horizon", "discount", "pareto_k"]) for row in stored
     ]
     assert len(rows) == 3
-    (folder / "sweep.json").write_text(json.dumps({"format_version": 3}))
+    (folder / "sweep.json").write_text(json.dumps({"format_version": 4}))
     with pytest.raises(jaxrb.InputError, match="upgrade jaxrb"):
         jaxrb.plot(folder)
 
