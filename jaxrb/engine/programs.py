@@ -30,8 +30,9 @@ CPU_OPTIONS = {
 # Only the older code generator can put a scatter inside a kernel.
 _ONE_KERNEL_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
 ONE_KERNEL, TUNED, PLAIN = "one kernel", "tuned", "plain"
-# Raise this only once the tests and experiments.hard_instances pass with the newer JAX.
-CAN_FUSE = jax.__version_info__[:2] <= (0, 12)
+# JAX 0.11.1 dropped that code generator. From 0.12.1 on, XLA makes one kernel of a loop without being asked.
+ASKS_TO_FUSE = jax.__version_info__ < (0, 11, 1)
+CAN_FUSE = ASKS_TO_FUSE or jax.__version_info__ >= (0, 12, 1)
 _MOST_COMPILERS = 4
 _JOBS: WeakSet[Future[Any]] = WeakSet()
 
@@ -55,7 +56,7 @@ class Program:
     """
 
     def __init__(self, mesh: Mesh, recipe: Recipe, shared: Any, wave: Any) -> None:
-        ways = [ONE_KERNEL] * (recipe.may_fuse and CAN_FUSE) + [TUNED, PLAIN]
+        ways = [ONE_KERNEL] * (recipe.may_fuse and ASKS_TO_FUSE) + [TUNED, PLAIN]
         self._ways = ways if mesh.devices.flat[0].platform == "cpu" else [PLAIN]
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding), (shared, wave)

@@ -58,22 +58,24 @@ def mat_fields(data: bytes, wanted: Collection[str]) -> Fields:
 
 def _mat_parts(data: bytes, wanted: Collection[str]) -> Iterator[io.BytesIO]:
     """The wanted variables as files of their own, since SciPy cannot list a file that holds an object."""
-    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat
+    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat, whosmat
 
     if matfile_version(io.BytesIO(data))[0] != 1:  # the one format that has objects and can be read
         yield io.BytesIO(data)
         return
     for name, part in varmats_from_mat(io.BytesIO(data)):
-        if name.lower() in wanted:
-            yield part
-        elif name == "None":  # what SciPy calls an object, which keeps its real name in its first field
+        if name == "None":  # what an older SciPy calls an object, whose first field holds its real name
             with suppress(LookupError, AttributeError, TypeError, ValueError):
                 name = loadmat(part)[name][0][0].decode()
-            if name.lower() in wanted:
+        if name.lower() in wanted:
+            try:
+                whosmat(part)
+            except TypeError:  # only an object has no shape
                 raise InputError(
                     f"{name} is a MATLAB object, which only MATLAB can read: save it as a plain array, "
                     "or its strings with cellstr"
-                )
+                ) from None
+            yield part
 
 
 def _read_npy(key: str, file: io.BytesIO) -> np.ndarray:

@@ -41,7 +41,7 @@ def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
     assert run(lambda shared, paths: paths + shared, np.uint32(1)).tolist() == [1, 2, 3, 4]
 
 
-@pytest.mark.skipif(not programs.CAN_FUSE, reason="this version of JAX is never asked for one kernel")
+@pytest.mark.skipif(not programs.ASKS_TO_FUSE, reason="this version of JAX is never asked for one kernel")
 @pytest.mark.parametrize(("name", "policy"), [("two-budgets", "lp-index"), ("dense-8", "id")])
 def test_one_kernel_is_granted_and_gives_the_numbers_of_many(name, policy, monkeypatch):
     def traced():
@@ -50,7 +50,7 @@ def test_one_kernel_is_granted_and_gives_the_numbers_of_many(name, policy, monke
     begun, begin = [], Program._begin
     monkeypatch.setattr(Program, "_begin", lambda program: begun.append(program._ways[0]) or begin(program))
     fused = traced()
-    monkeypatch.setattr(programs, "CAN_FUSE", False)
+    monkeypatch.setattr(programs, "ASKS_TO_FUSE", False)
     apart = traced()
     assert begun == [programs.ONE_KERNEL] * 2 + [programs.TUNED] * 2
     np.testing.assert_array_equal(fused.shares, apart.shares)
