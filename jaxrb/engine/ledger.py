@@ -35,7 +35,8 @@ class Ledger(NamedTuple):
 
     def parts_of_counts(self, plan: Array) -> Array:
         """[parts, seeds], from the arms on each [action, cell, seed]."""
-        return jnp.stack(self.tables) @ plan.reshape(-1, plan.shape[-1]).astype(jnp.float64)
+        arms = plan.reshape(-1, plan.shape[-1]).astype(jnp.float64)
+        return (jnp.stack(self.tables)[..., None] * arms).sum(1)
 
     def parts_of_arms(self, rows: Array, real: Array | bool = True) -> Array:
         """[parts, seeds], from each arm's action·cells + cell [seeds, arms]."""

@@ -30,6 +30,7 @@ from jaxrb.policies.rules import ArmRule, BlockRule, CountRule, Policy
 from jaxrb.sampling.by_arm import build_by_arm
 from jaxrb.sampling.categorical import build_moves
 from jaxrb.sampling.chains import build_chains
+from jaxrb.sampling.counting import FEW_STATES
 from jaxrb.sampling.sizes import MANY_ARMS, MANY_TRANSITIONS, arms_are_few
 from jaxrb.theory.problem import Problem
 
@@ -69,10 +70,16 @@ class Plan(NamedTuple):
     usual_chunks: int = 1
 
 
-def widths_for(setting: Setting, chunk: int) -> Widths:
+def fuses_products(problem: Problem) -> bool:
+    """Within one kernel XLA multiplies matrices by a plain loop, which only small ones can afford."""
+    return problem.cells <= FEW_STATES
+
+
+def widths_for(problem: Problem, setting: Setting, chunk: int) -> Widths:
     """Within one kernel a short loop costs nothing extra. Apart, each kernel should have much to do."""
     if setting.on_cpu and setting.may_fuse:
-        return Widths(1, 4)
+        # More states mean a smaller η, and so more seeds that the shortcut does not serve.
+        return Widths(1, 4 if problem.cells <= 8 else 16)
     return Widths(1024 if setting.on_cpu else 2**22, max(chunk // 8, 8))
 
 
@@ -119,7 +126,9 @@ def _plan_counts(
     )
     first = drawn_start(problem) if counts is None else groups
     is_dear = problem.transitions > MANY_TRANSITIONS or policy.lookahead is not None
-    setting = setting._replace(may_fuse=setting.may_fuse and not policy.is_users)
+    has_products = rule.shortcut is not None or policy.lookahead is not None
+    if policy.is_users or (has_products and not fuses_products(problem)):
+        setting = setting._replace(may_fuse=False)
     usual = 128 if is_dear or (seeds is not None and seeds <= _FEW_SEEDS) else 512
     if setting.on_cpu:
         # A shortcut leaves few seeds to the full step, and a larger chunk fills their batches.
@@ -136,7 +145,7 @@ def _plan_counts(
         )
         world = partial(build_chains, kernel(bandit), crowd, arms, padded=setting.padded)
     chunk, usual = (_narrowed(size, entries, setting) for size in (_for_few_seeds(chunk, setting), usual))
-    start, advance = (start_counts, rule), (advance_counts, rule, widths_for(setting, chunk))
+    start, advance = (start_counts, rule), (advance_counts, rule, widths_for(problem, setting, chunk))
     return Plan(chunk, -1, 16 * groups.size, first, world, start, advance, setting.may_fuse, usual // chunk)
 
 

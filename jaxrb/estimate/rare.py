@@ -12,8 +12,8 @@ import numpy as np
 from jaxrb.engine.devices import Fleet
 from jaxrb.engine.excursions import Tilting, sample_excursions
 from jaxrb.engine.ledger import ledger_of
-from jaxrb.engine.plan import Setting, widths_for
-from jaxrb.engine.programs import Recipe
+from jaxrb.engine.plan import Setting, fuses_products, widths_for
+from jaxrb.engine.programs import CAN_FUSE, Recipe
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.cumulant import memory_steps
 from jaxrb.estimate.exits import Exits, final_tilts
@@ -55,8 +55,9 @@ class RareSampler:
         self._rollout = Rollout(problem, policy, fleet, work.seeds, work.seed, near_mu)
         with jax.enable_x64(True):
             self._tilting = fleet.share(_tilting(problem, exits, self._mixture))
-            static = policy.rule, widths_for(Setting(fleet.on_cpu), 1).draws
-            recipe = Recipe(sample_excursions, static, may_fuse=True)
+            setting = Setting(fleet.on_cpu, may_fuse=CAN_FUSE and fuses_products(problem))
+            static = policy.rule, widths_for(problem, setting, 1).draws
+            recipe = Recipe(sample_excursions, static, may_fuse=setting.may_fuse)
             self._sample = fleet.program(recipe, (self._rollout.span, self._tilting), self._rollout.waves[0])
         self._base = self._rollout.totals
         # Sums over branches, in logs: of the values for each seed, and of their squares over all.

@@ -5,45 +5,63 @@ Where arms are few, that beats a binomial for each transition.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrb.model.distributions import Floats
-from jaxrb.sampling.alias import lookup
-from jaxrb.sampling.categorical import Moves, build_moves, word_each
+from jaxrb.sampling.categorical import Moves, build_moves
 from jaxrb.sampling.counting import running_total
-from jaxrb.sampling.words import Key, Staged
+from jaxrb.sampling.fence import fenced
+from jaxrb.sampling.words import Key, Staged, halved
+
+_BENCH = 8
 
 
 class ByArm(NamedTuple):
-    """`seats` counts from 0, to N or a little beyond."""
+    """There are N `seats` or a few more, in whole benches."""
 
     moves: Moves
     seats: Staged
 
 
 def build_by_arm(P: Floats, arms: int) -> ByArm:
-    grain = 1 << max(arms.bit_length() - 3, 3)
+    grain = max(1 << max(arms.bit_length() - 3, 0), _BENCH)
     return ByArm(build_moves(P), np.arange(-(-arms // grain) * grain, dtype=np.int32))
 
 
-def move_by_arm(world: ByArm, arms: Array, key: Key) -> Array:
-    """The next counts [G, cells, seeds] of `arms` [G, A, cells, seeds]."""
+def move_by_arm(world: ByArm, arms: Array, key: Key, lanes: int) -> Array:
+    """The next counts [G, cells, seeds] of `arms` [G, A, cells, seeds].
+
+    Unless `lanes` draws cover them all, the seats move a bench at a time, which stays in the cache.
+    """
     groups, actions, cells, seeds = arms.shape
-    room, lane = len(world.seats), jnp.arange(seeds, dtype=jnp.int32)
+    room, size, lane = len(world.seats), len(world.moves.states), jnp.arange(seeds, dtype=jnp.int32)
+    bench = room if lanes >= room * seeds else _BENCH
     # The arms are seated row after row. A seat's row is the number of rows that end at or before it.
     ends = running_total(arms.reshape(-1, seeds))
     ending_here = jnp.zeros((room + 1, seeds), jnp.int32).at[ends, lane].add(1, mode="promise_in_bounds")
-    row = jnp.minimum(running_total(ending_here[:room]), len(ends) - 1)
-    group, row = (0, row) if groups == 1 else jnp.divmod(row, actions * cells)
-    words = jax.vmap(lambda key: word_each(key, lookup(world.seats, 0), room), out_axes=1)(key)
-    arrivals = group * cells + world.moves.draw(row, row % cells, words)
-    taken = world.seats[:, None] < ends[-1]
-    after = jnp.zeros((groups * cells, seeds), jnp.int32)
-    return (
-        after.at[arrivals, lane]
-        .add(taken.astype(jnp.int32), mode="promise_in_bounds")
-        .reshape(groups, cells, seeds)
-    )
+    nowhere = groups * cells
+
+    def arrivals(rows: Array, words: Array) -> Array:
+        group, row = (0, rows) if groups == 1 else jnp.divmod(rows, actions * cells)
+        first_of_type = 0 if cells == size else row % cells // size * size
+        return group * cells + first_of_type + world.moves.next_state.draw(row, words)
+
+    def one_bench(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ended, after = state
+        seats, ending = (
+            lax.dynamic_slice_in_dim(by_seat, number * bench, bench)
+            for by_seat in (world.seats[:, None], ending_here)
+        )
+        rows = fenced(number, lambda: jnp.minimum(ended + running_total(ending), len(ends) - 1))
+        long_words = fenced(number, lambda: key.stream(seats[::2] >> 1))
+        words = fenced(number, lambda: halved(long_words, 1)).reshape(bench, seeds)
+        places = fenced(
+            number, lambda: jnp.where(seats < ends[-1], arrivals(rows, words), nowhere) * seeds + lane
+        )
+        return rows[-1], after.at[places].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    start = jnp.zeros(seeds, jnp.int32), jnp.zeros((nowhere + 1) * seeds, jnp.int32)
+    _, after = lax.fori_loop(jnp.int32(0), (ends[-1].max() + bench - 1) // bench, one_bench, start)
+    return after[:-seeds].reshape(groups, cells, seeds)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 _UNROLLED = 16
-_FEW_STATES = 32
+FEW_STATES = 32
 
 
 def total(counts: Array, axis: int = -1) -> Array:
@@ -66,4 +66,4 @@ def with_first(rows: Array, first: Array) -> Array:
 
 def times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`. For few states, a fused sum is several times faster than XLA's product."""
-    return (matrix.T * vector[:, None]).sum(0) if len(vector) <= _FEW_STATES else matrix @ vector
+    return (matrix.T * vector[:, None]).sum(0) if len(vector) <= FEW_STATES else matrix @ vector

@@ -18,7 +18,7 @@ def move(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Array:
     """The next counts [G, cells, seeds] of int32 `arms` [G, A, cells, seeds], given the step's
     keys [seeds]."""
     return (
-        move_by_arm(world, arms, key)
+        move_by_arm(world, arms, key, lanes)
         if isinstance(world, ByArm)
         else _move_by_chains(world, arms, key, lanes)
     )
@@ -31,7 +31,7 @@ def move_sparse(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Arr
     """
     groups, actions, cells, seeds = arms.shape
     if isinstance(world, ByArm):
-        return move_by_arm(world, arms, key.child(_SPARSE_SLOT))
+        return move_by_arm(world, arms, key.child(_SPARSE_SLOT), lanes)
     columns = jnp.moveaxis(arms, 0, 2).reshape(1, actions, cells, groups * seeds)
 
     def some_columns(members: Array, after: Array) -> Array:
