@@ -13,7 +13,7 @@ from jaxrb.policies.rules import CountRule, plan_of
 from jaxrb.sampling.batching import in_batches
 from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.move import move, move_sparse
+from jaxrb.sampling.move import move, move_sparse, of_seeds
 from jaxrb.sampling.words import Key
 
 
@@ -69,10 +69,20 @@ def start_counts(rule: CountRule, span: Span, first: DrawnStart | Array, paths: 
     return jnp.broadcast_to(first[..., None], (*first.shape, len(paths)))
 
 
+def stepping_state(rule: CountRule, groups: Array) -> Any:
+    """The groups [G, cells, seeds] in the form that `take_step` works on."""
+    if rule.shortcut is None:
+        return groups
+    return _Queued(total(groups, 0), groups[1:], jnp.zeros(groups.shape[-1], bool))
+
+
+def counts_in(state: Any) -> Array:
+    """All arms of such a state, as [cells, seeds]."""
+    return state.counts if isinstance(state, _Queued) else total(state, 0)
+
+
 def advance_counts(rule: CountRule, widths: Widths, tallying: Tallying, span: Span, chunk: Chunk) -> Advanced:
-    seeds, state, take_step = len(chunk.paths), chunk.state, _full_step
-    if rule.shortcut is not None:
-        state, take_step = _Queued(total(state, 0), state[1:], jnp.zeros(seeds, bool)), _step_by_shortcut
+    seeds, state = len(chunk.paths), stepping_state(rule, chunk.state)
 
     def step(time: Array, loop: _Loop) -> _Loop:
         key = fenced(time, lambda: step_keys(span.seed, chunk.paths, time))
@@ -88,17 +98,19 @@ def advance_counts(rule: CountRule, widths: Widths, tallying: Tallying, span: Sp
     return Advanced(Chunk(chunk.paths, groups, loop.sums), loop.tally, loop.faults)
 
 
-def _full_step(
+def take_step(
     rule: CountRule, widths: Widths, span: Span, state: Any, key: Key, time: Array
-) -> tuple[Any, Array, Array | int]:
+) -> tuple[Any, Array, Array]:
     """The next state, the arms that were on each [action, cell, seed], and the faults."""
+    if rule.shortcut is not None:
+        return _step_by_shortcut(rule, widths, span, state, key, time)
     plan, faults = choose_actions(rule, span.params, state, key, time)
     return move(span.world, plan, key, widths.draws), total(plan, 0), faults
 
 
 def _step_by_shortcut(
     rule: CountRule, widths: Widths, span: Span, state: Any, key: Key, time: Array
-) -> tuple[Any, Array, Array | int]:
+) -> tuple[Any, Array, Array]:
     """The same, where only the seeds that the shortcut does not serve take the full step, in batches."""
     shortcut, counts, seeds = rule.shortcut, state.counts, len(state.served)
     assert shortcut is not None
@@ -111,7 +123,8 @@ def _step_by_shortcut(
         source = jnp.where(members < seeds, members, members[0])
         own, own_key = jax.tree.map(lambda leaf: leaf[..., source], (state._replace(later=so_far[0]), key))
         plan, _ = choose_actions(rule, span.params, own.groups(), own_key, time)
-        later = move_sparse(span.world, jnp.where(members < seeds, plan[1:], 0), own_key, widths.draws)
+        world = of_seeds(span.world, source)
+        later = move_sparse(world, jnp.where(members < seeds, plan[1:], 0), own_key, widths.draws)
         found = later, total(later, 0), plan[0], total(plan, 0)
         return tuple(
             every.at[..., members].set(some, mode="drop") for every, some in zip(so_far, found, strict=True)
@@ -120,4 +133,4 @@ def _step_by_shortcut(
     start: tuple[Array, ...] = state.later, jnp.zeros_like(counts), first_plan, first_plan
     later, arrivals, first_plan, used = in_batches(~served, min(widths.slow_seeds, seeds), slow_batch, start)
     arrivals += move(span.world, first_plan[None], key, widths.draws)[0]
-    return _Queued(arrivals, later, served), used, 0
+    return _Queued(arrivals, later, served), used, jnp.zeros(seeds, jnp.int32)

@@ -1,18 +1,19 @@
 """Importance sampling of excursions from the region of no loss, for one chunk of seeds."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrb.engine.chunk import Chunk, Span, step_keys
-from jaxrb.engine.counts import choose_actions, over_seeds
+from jaxrb.engine.counts import Widths, counts_in, stepping_state, take_step
 from jaxrb.engine.ledger import Ledger
 from jaxrb.policies.rules import CountRule
 from jaxrb.sampling.chains import Chains, reweighted
 from jaxrb.sampling.counting import total
 from jaxrb.sampling.fence import fenced
-from jaxrb.sampling.move import move
 from jaxrb.sampling.words import Staged
 
 _BRANCH_DRAWS = 2
@@ -46,7 +47,7 @@ class Excursions(NamedTuple):
 
 class _Path(NamedTuple):
     time: Array
-    groups: Array
+    state: Any
     was_outside: Array
     alive: Array
     failed: Array
@@ -54,43 +55,39 @@ class _Path(NamedTuple):
     moves: Array
 
 
-def sample_excursions(rule: CountRule, lanes: int, shared: tuple[Span, Tilting], chunk: Chunk) -> Excursions:
+def sample_excursions(
+    rule: CountRule, widths: Widths, shared: tuple[Span, Tilting], chunk: Chunk
+) -> Excursions:
     """Branch off each seed's state: H tilted moves, then the excursion, if one begins just then."""
     span, tilting = shared
     horizon, (_, size, seeds) = len(tilting.pull), chunk.state.shape
     branch = step_keys(span.seed, chunk.paths, span.begin, _BRANCH_DRAWS)
     luck = fenced(span.begin, lambda: branch.uniform(0))
     way = total((tilting.marks[:-1, None] < luck * tilting.marks[-1]).astype(jnp.int32), 0)
+    origin = stepping_state(rule, chunk.state)
 
     def step(path: _Path) -> _Path:
         key = fenced(path.time, lambda: branch.child(path.time))
-        rows, faults = choose_actions(rule, span.params, path.groups, key, path.time)
-        used = total(rows, 0).reshape(-1, seeds)
+        weight = fenced(path.time, lambda: jnp.where(path.time < horizon, tilting.pull[path.time][:, way], 1))
+        world = fenced(path.time, lambda: reweighted(tilting.untabled, tilting.P, weight))
+        state, used, faults = take_step(rule, widths, span._replace(world=world), path.state, key, path.time)
+        used = used.reshape(-1, seeds)
         loss, _, _ = tilting.ledger.settle(faults, tilting.ledger.parts_of_counts(used))
-        outside = loss > 0
-        if rule.shortcut is not None:
-            inside = over_seeds(rule.shortcut.applies, span.params, total(path.groups, 0))
-            outside = jnp.where(tilting.by_region, ~inside, outside)
+        outside = loss > 0 if rule.shortcut is None else jnp.where(tilting.by_region, ~state.served, loss > 0)
         alive = jnp.where(path.time == horizon, ~path.was_outside, path.alive) & (
             outside | (path.time < horizon)
         )
-
-        def tilted() -> Array:
-            weight = fenced(path.time, lambda: tilting.pull[path.time][:, way])
-            return move(reweighted(tilting.untabled, tilting.P, weight), rows, key, lanes)
-
-        groups = lax.cond(path.time < horizon, tilted, lambda: move(span.world, rows * alive, key, lanes))
-        moves = path.moves.at[path.time].set(jnp.concatenate([total(groups, 0), used]), mode="drop")
+        moves = path.moves.at[path.time].set(jnp.concatenate([counts_in(state), used]), mode="drop")
         counted = jnp.where(alive & (path.time >= horizon), loss, 0)
-        # A branch that has ended goes back to where it began, since a policy may not cope with no arms.
-        groups = jnp.where(alive, groups, chunk.state)
+        # A branch that has ended goes back to where it began, where its steps are cheapest.
+        state = jax.tree.map(partial(jnp.where, alive), state, origin)
         failed = path.failed | (path.alive & (faults > 0))
-        return _Path(path.time + 1, groups, outside, alive, failed, path.loss + counted, moves)
+        return _Path(path.time + 1, state, outside, alive, failed, path.loss + counted, moves)
 
     nobody, moves = (
         jnp.zeros(seeds, bool),
         jnp.zeros((horizon, size + tilting.P[..., 0].size, seeds), jnp.int32),
     )
-    start = _Path(jnp.int32(0), chunk.state, nobody, ~nobody, nobody, jnp.zeros(seeds), moves)
+    start = _Path(jnp.int32(0), origin, nobody, ~nobody, nobody, jnp.zeros(seeds), moves)
     end = lax.while_loop(lambda path: path.alive.any() & (path.time < horizon + tilting.longest), step, start)
     return Excursions(end.loss, end.moves, end.alive | end.failed)

@@ -68,7 +68,7 @@ class Rollout:
             function, *static = plan.advance
             recipe = Recipe(function, (*static, tallying), in_place=True, may_fuse=plan.may_fuse)
             self._advance = fleet.program(recipe, self.span, self.waves[0])
-        self.fleet, self.time = fleet, 0
+        self.fleet, self.chunk, self.time = fleet, plan.chunk, 0
         self.totals = Totals(
             np.zeros((self.seeds if tallying.every_seed else 1, *problem.lp.cost.shape), np.int64),
             None if ledger is None else np.zeros((self.seeds, SUMS)),

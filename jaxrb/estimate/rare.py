@@ -56,7 +56,7 @@ class RareSampler:
         with jax.enable_x64(True):
             self._tilting = fleet.share(_tilting(problem, exits, self._mixture))
             setting = Setting(fleet.on_cpu, may_fuse=CAN_FUSE and fuses_products(problem))
-            static = policy.rule, widths_for(problem, setting, 1).draws
+            static = policy.rule, widths_for(problem, setting, self._rollout.chunk)
             recipe = Recipe(sample_excursions, static, may_fuse=setting.may_fuse)
             self._sample = fleet.program(recipe, (self._rollout.span, self._tilting), self._rollout.waves[0])
         self._base = self._rollout.totals

@@ -8,6 +8,7 @@ from jaxrb.sampling.batching import compact, in_batches
 from jaxrb.sampling.by_arm import ByArm, move_by_arm
 from jaxrb.sampling.chains import Chains
 from jaxrb.sampling.fence import fenced
+from jaxrb.sampling.rejection import Rejection
 from jaxrb.sampling.words import POLICY_SLOT, Key
 
 MAX_GROUPS = 32
@@ -39,14 +40,20 @@ def move_sparse(world: Chains | ByArm, arms: Array, key: Key, lanes: int) -> Arr
         own_key = fenced(
             members[0], lambda: Key(key.first[seed], key.second[seed]).child(_SPARSE_SLOT, group)
         )
-        moved = _move_by_chains(
-            world, columns.at[..., members].get(mode="fill", fill_value=0), own_key, lanes
-        )
+        own_arms = columns.at[..., members].get(mode="fill", fill_value=0)
+        moved = move(of_seeds(world, seed), own_arms, own_key, lanes)
         return after.at[:, members].set(moved[0], mode="drop")
 
     width, nobody = min(max(4 * seeds, 8), groups * seeds), jnp.zeros(columns.shape[2:], jnp.int32)
     after = in_batches(columns.any((0, 1, 2)), width, some_columns, nobody)
     return after.reshape(cells, groups, seeds).swapaxes(0, 1)
+
+
+def of_seeds(world: Chains | ByArm, seeds: Array) -> Chains | ByArm:
+    """The world of these seeds alone. It differs only where each seed has a kernel of its own."""
+    if isinstance(world, Chains) and isinstance(world.sampler, Rejection) and world.sampler.p.shape[1] > 1:
+        return world._replace(sampler=Rejection(world.sampler.p[:, seeds]))
+    return world
 
 
 def _move_by_chains(chains: Chains, arms: Array, key: Key, lanes: int) -> Array:
