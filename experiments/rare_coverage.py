@@ -9,15 +9,16 @@ import jaxrb
 from experiments.common import instance, save_table, start
 
 CASES = {"dense-8": 1000, "conveyor-8": 1000}
-LEAST_COVERAGE = 0.92
+RTOL, LEAST_COVERAGE = 0.05, 0.92
 
 
-def coverage(name: str, arms: int, runs: int, rtol: float, max_seconds: float) -> dict[str, Any]:
-    """A run that is unresolved counts as a miss."""
+def coverage(name: str, arms: int, runs: int) -> dict[str, Any]:
+    """Each run has the default time. One that is unresolved counts as a miss."""
     bandit = instance(name)
-    truth = jaxrb.gap(bandit, "two-set", arms, method="average", rtol=rtol / 8, max_seconds=30 * max_seconds)
-    options = {"method": "rare", "rtol": rtol, "max_seconds": max_seconds}
-    results = [jaxrb.gap(bandit, "two-set", arms, seed=1 + run, **options) for run in range(runs)]
+    truth = jaxrb.gap(bandit, "two-set", arms, method="average", rtol=RTOL / 8, max_seconds=150)
+    results = [
+        jaxrb.gap(bandit, "two-set", arms, method="rare", rtol=RTOL, seed=1 + run) for run in range(runs)
+    ]
     resolved = [one for one in results if one.resolved]
     covered = sum(abs(one.gap - truth.gap) <= 1.96 * math.hypot(one.gap_se, truth.gap_se) for one in resolved)
     shapes = [one.pareto_k for one in results if one.pareto_k is not None]
@@ -39,7 +40,7 @@ def coverage(name: str, arms: int, runs: int, rtol: float, max_seconds: float) -
 def main() -> None:
     flags, rows = start(__doc__), []
     for name, arms in [*CASES.items()][: 1 if flags.quick else None]:
-        rows.append(coverage(name, arms, 3 if flags.quick else 100, 0.05, 5))
+        rows.append(coverage(name, arms, 3 if flags.quick else 100))
         print(rows[-1], flush=True)
     save_table(flags.out / "rare_coverage", rows)
     if not flags.quick and any(row["covered"] < LEAST_COVERAGE * row["runs"] for row in rows):

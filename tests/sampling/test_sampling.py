@@ -164,6 +164,26 @@ def test_sparse_groups_move_apart_from_each_other_and_from_the_first(kind):
     assert_fits(arrivals[0], binom.pmf(np.arange(61), 60, 0.2))
 
 
+def test_sparse_groups_move_by_their_own_seeds_kernel():
+    weights = np.array([[30, 1, 0.5], [1, 1, 9]])
+    chains = reweighted(chains_of("fallback"), jnp.asarray(KERNEL), weights[np.arange(SEEDS) % 2].T)
+    rows, key = in_one_row(2, 20)
+    rows[0, ..., ::3] = 0
+    later = np.asarray(jax.jit(move_sparse, static_argnums=3)(chains, rows, key, 1))
+    for parity, chances in enumerate(KERNEL[0, 2] * weights):
+        assert_fits(later[1, 0, parity::2], binom.pmf(np.arange(21), 20, chances[0] / chances.sum()))
+
+
+def test_arms_that_move_one_by_one_keep_their_type_in_benches_of_any_width():
+    world, (_, key) = build_by_arm(np.concatenate([KERNEL, KERNEL[::-1]], 1), 60), in_one_row(0, 0)
+    rows = np.zeros((1, 2, 6, SEEDS), np.int32)
+    rows[0, 0, 2], rows[0, 1, 5] = 25, 35
+    after = np.asarray(moved(world, rows, key, 1))[0]
+    np.testing.assert_array_equal(after, moved(world, rows, key, 2**22)[0])
+    assert (after[:3].sum(0) == 25).all()
+    assert_fits(after[4], binom.pmf(np.arange(36), 35, 0.3))
+
+
 def test_a_reweighted_move_follows_the_tilted_kernel():
     weight = np.array([30, 1, 0.5])
     chains = reweighted(chains_of("fallback"), jnp.asarray(KERNEL), weight[:, None])
