@@ -137,3 +137,22 @@ def step_on_counts(rule, params, groups, key):
     """The rearranged groups, and their pulls; with more actions, the arms on each [group, cell, action]."""
     _, allocation = rule.act(params, None, groups, key)
     return allocation.sum(1), allocation[:, 1] if allocation.shape[1] == 2 else allocation.swapaxes(1, 2)
+
+
+def fit_case(name, out=None, **options):
+    """Fit one of the small logs. Where it has no rewards, the best state earns 1 and the worst 0."""
+    rewards = {"good": 1, "fair": 0.6, "bad": 0, "well": 1, "ill": 0.5, "dead": 0}
+    rewards |= {"engaged": 1, "wavering": 0.5, "lapsed": 0}
+    has_rewards = name in (
+        "replace.csv",
+        "letter-case.csv",
+        "na-state.csv",
+        "year-first.csv",
+        "error-cells.xlsx",
+    )
+    return jaxrb.fit(DATA / "logs" / name, out, **({} if has_rewards else {"rewards": rewards}) | options)
+
+
+def said(result, text):
+    """Whether one of the result's warnings holds this text."""
+    return any(text in warning for warning in result.warnings)

@@ -20,7 +20,7 @@ def test_every_warning_of_a_result_has_a_code():
     assert [[code_of(warning) for warning in result.warnings] for result in results] == [
         [Code.BOUND_OUT_OF_REACH],
         [Code.BUDGET_ROUNDED, Code.NEGATIVE_PRICE],
-        [Code.BUDGET_ROUNDED, Code.GAP_IS_ZERO],
+        [Code.NO_BUDGET, Code.GAP_IS_ZERO],
         [Code.BUDGET_ROUNDED],
     ]
 

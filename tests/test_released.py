@@ -178,3 +178,11 @@ def test_rows_of_a_queue_whose_index_was_corrected_are_kept_and_named(tmp_path):
     result = jaxrb.sweep(instance("batch-queue-70-3"), ["lp-index"], [100], folder, **WORK)
     assert [row.gap for row in result.rows] == [row["gap"] for row in stored]
     assert any("another order" in note for note in result.warnings)
+
+
+def test_a_fitted_file_of_format_4_opens_whole():
+    stored = json.loads((DATA / "instance-format-4.json").read_text())
+    again = jaxrb.load(DATA / "instance-format-4.json").to_dict()
+    np.testing.assert_allclose(again["P"], stored["P"], 1e-15)
+    again["evidence"]["checksum"] = stored["evidence"]["checksum"]
+    assert again | {"P": None, "pooled": None} == stored | {"P": None, "pooled": None}

@@ -95,6 +95,10 @@ def commands(core: set[int]) -> list[list[str]]:
         theirs = min(timing.seconds(read_plainly) for _ in range(3))
         ours = min(timing.seconds(jaxrb.fit, folder / "log.csv") for _ in range(3))
         gigabytes = in_process(core, "fit_footprint", str(folder / "log.csv")) / 1024
+        write_csv(
+            folder / "log.csv", simulate_log(instance("dense-8"), 200_000, 50, np.random.default_rng(0))
+        )
+        longer = min(timing.seconds(jaxrb.fit, folder / "log.csv") for _ in range(2))
 
         np.savez(folder / "model.npz", P=bandit.P, R=bandit.R, alpha=0.3, layout="state-first")
         write_csv(folder / "arms.csv", {"arm": np.arange(20_000), "state": np.arange(20_000) % 2})
@@ -113,6 +117,7 @@ def commands(core: set[int]) -> list[list[str]]:
             5,
         ),
         target_row("peak GB of that fit", gigabytes, "≤", 1),
+        target_row(f"fit on 10⁷ rows in the time of 10⁶ ({longer:.1f} s)", longer / ours, "≤", 12),
         target_row(
             f"act on 20,000 unlike arms in check's time ({act:.2f} against {check:.2f} s)",
             act / check,

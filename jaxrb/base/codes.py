@@ -17,13 +17,21 @@ class Code(Enum):
     INPUT_REPAIRED = auto()
     LABELS_OR_POSITIONS = auto()
     BUDGET_ROUNDED = auto()
+    NO_BUDGET = auto()
     TYPES_WITHOUT_ARMS = auto()
     UNKNOWN_TYPE = auto()
+    NOT_READ = auto()
+    BEYOND_THE_BINS = auto()
 
     # Warnings about a log and its fit.
     ROWS_REPEATED = auto()
     ROWS_LEFT_OUT = auto()
+    FEW_ROWS_LEFT_OUT = auto()
+    LABELS_MERGED = auto()
+    TIMES_INTERPRETED = auto()
+    SEVERAL_STEPS_APART = auto()
     ACTION_NEVER_SEEN = auto()
+    ABSORBING_STATE = auto()
     FEW_TRANSITIONS = auto()
     OPTIMISTIC_FIT = auto()
 
@@ -52,6 +60,7 @@ class Code(Enum):
     RARE_NOT_APPLICABLE = auto()
     SOLVER_STOPPED_SHORT = auto()
     EXTRAPOLATED = auto()
+    FEW_DRAWS = auto()
     OUT_OF_TIME = auto()
     INTERRUPTED = auto()
 
@@ -61,11 +70,25 @@ class Code(Enum):
     ORDER_CHANGED = auto()
 
 
+# The warnings of a fit that every result on its model repeats. The others are about how the log was read.
+# A fitted file holds the names of its warnings' codes, so those names must stay.
+BEARING_ON_RESULTS = frozenset(
+    {
+        Code.ROWS_LEFT_OUT,
+        Code.SEVERAL_STEPS_APART,
+        Code.ACTION_NEVER_SEEN,
+        Code.ABSORBING_STATE,
+        Code.FEW_TRANSITIONS,
+        Code.OPTIMISTIC_FIT,
+    }
+)
+
+
 class Note(str):
     """Is the text of a warning, and also carries its `code`.
 
-    Users see plain text. A copy, a pickle and a file hold the text alone, so no stored result depends on this
-    class or on the codes.
+    Users see plain text. A copy, a pickle and a file of results hold the text alone, so no stored result
+    depends on this class or on the codes.
     """
 
     code: Code

@@ -15,6 +15,7 @@ MAX_BUDGETS = 16
 MAX_ENTRIES = 2**26
 MAX_COUNT_ARMS = 10**7
 MAX_TRACKED_ARMS = 10**6
+MAX_ROWS = 2 * 10**7
 MAX_FILE_BYTES = 64 * 2**20
 # Arrays and workbooks may be as large as the largest P, with room for the rest of a model.
 MAX_UNPACKED_BYTES = 640 * 2**20
@@ -22,6 +23,8 @@ MAX_REWARD = 1e100
 MAX_SEEDS = 2**24
 MAX_STEPS = 10**9
 MAX_SEED = 2**32 - 1
+# How many plausible models `compare` draws from a fit, unless it is told otherwise.
+USUAL_DRAWS = 100
 
 
 def require_model_size(types: int, states: int, actions: int, budgets: int = 1) -> None:

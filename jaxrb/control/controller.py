@@ -1,7 +1,7 @@
 """Run a policy on real arms, one period at a time."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.codes import Code, code_of
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.limits import MAX_SEED, MAX_STEPS
 from jaxrb.base.storage import locked
@@ -102,7 +103,8 @@ class Controller:
 
         Args:
             states: each arm's observed state, as a label in text or as a position from 0. Numbers that
-                could be labels too, and would then mean other states, get a warning.
+                could be labels too, and would then mean other states, get a warning. If the model was
+                fitted with bins, a number is a reading, such as a mileage.
             arms: a name for each arm. With names, arms may come in any order, join and leave.
                 Without, an arm is known by its position.
             budget: how many arms to pull, or how much to spend; αN if left out.
@@ -117,9 +119,20 @@ class Controller:
         seen = read_observations(self._bandit, states, None if arms is None else list(arms), types)
         for note in seen.notes:
             warnings.warn(note, InputWarning, stacklevel=2)
-        return self._act_on(seen, budget, step, explain)
+        return self._act_on(seen, budget, step, explain, deliver=lambda result, notes: None)
 
-    def _act_on(self, seen: Observed, budget: object, step: int | None, explain: bool) -> Any:
+    def _act_on(
+        self,
+        seen: Observed,
+        budget: object,
+        step: int | None,
+        explain: bool,
+        deliver: Callable[[Any, list[str]], None],
+    ) -> Any:
+        """Do the work of `act`.
+
+        The memory advances only once `deliver` has taken the result and its warnings.
+        """
         n_types = len(self._bandit.types)
         bandit = self._bandit
         if (seen.types == n_types).any():  # the pooled type, which comes after the model's own
@@ -139,9 +152,9 @@ class Controller:
                 problem, today, memory, cells, memory.places_of(seen.keys)
             )
             next_memory = Memory(memory.seed, memory.calls + 1, seen.keys, places, last_step)
-            if explain:
-                return Explained(actions, *decisions.explain(today, cells, actions)), next_memory
-            return actions, next_memory
+            result = Explained(actions, *decisions.explain(today, cells, actions)) if explain else actions
+            deliver(result, [note for note in problem.notes if code_of(note) is Code.NO_BUDGET])
+            return result, next_memory
 
         if self._path is None:
             result, self._memory = one_step(self._memory)

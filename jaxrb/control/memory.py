@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.base.storage import replace_file
+from jaxrb.base.text import loose_text
 from jaxrb.io.json_files import parse_json, require_format
 from jaxrb.io.text_files import decode
 from jaxrb.model.bandit import Bandit
@@ -49,7 +50,13 @@ class Memory(NamedTuple):
         if arms == self.arms:
             return self.places
         known = dict(zip(map(str, self.arms), self.places.tolist(), strict=True))
-        return np.array([known.get(str(arm), -1) for arm in arms], np.int64)
+        # An arm whose name comes back with another kind of space, or in another case, is no newcomer.
+        today = set(map(str, arms))
+        absent = {loose_text(name): place for name, place in known.items() if name not in today}
+        names = map(str, arms)
+        return np.array(
+            [known[name] if name in known else absent.pop(loose_text(name), -1) for name in names], np.int64
+        )
 
 
 class Owner(NamedTuple):

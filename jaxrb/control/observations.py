@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.base.arrays import Ints
+from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.labels import label_numbers, number_of, state_label
 from jaxrb.base.limits import MAX_TRACKED_ARMS
-from jaxrb.base.text import canonical_text, to_half_width
+from jaxrb.base.text import canonical_text, counted, to_half_width
+from jaxrb.io.numbers import read_numbers
+from jaxrb.io.sheets import cell_text
 from jaxrb.io.table import find_table, read_renaming
 from jaxrb.io.text_files import read_bytes
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.bins import bin_of
 
 # Says where the item at an index came from, for an error message.
 Place = Callable[[int], str]
@@ -50,7 +53,8 @@ def read_arms(
         names = [row.cells[0] for row in rows]
         states = [row.cells[1] for row in rows]
         types = [row.cells[2] for row in rows] if has_types else None
-        return names, read_observations(bandit, states, names, types, lambda at: f"line {rows[at].line}")
+        seen = read_observations(bandit, states, names, types, lambda at: f"line {rows[at].line}")
+    return names, seen._replace(notes=[*table.notes, *seen.notes])
 
 
 def read_observations(
@@ -58,7 +62,10 @@ def read_observations(
 ) -> Observed:
     """Check the arguments of `Controller.act`, and turn their labels into numbers."""
     state_place = place or "states[{}]".format
-    numbers, notes = _numbers(bandit.states, states, "state", state_place)
+    if bandit._bins is None:
+        numbers, notes = _numbers(bandit.states, states, "state", state_place)
+    else:
+        numbers, notes = _binned(bandit.states, bandit._bins, states, state_place)
     keys = range(len(numbers)) if names is None else _arm_keys(names, place or "arms[{}]".format)
     kinds, type_notes = _types(bandit, types, None if names is None else keys, len(numbers), place)
     notes += type_notes
@@ -113,13 +120,7 @@ def _numbers(
     Text is a label, or else a position from 0. A number is always a position. Text that is neither gets
     the position `if_unknown`, if there is one.
     """
-    is_sequence = hasattr(given, "__len__") and not isinstance(given, str | Mapping | Set)
-    if not is_sequence or getattr(given, "ndim", 1) != 1:
-        raise InputError(f"{what}s must be a flat sequence with one {what} for each arm")
-    if not 1 <= len(given) <= MAX_TRACKED_ARMS:
-        raise InputError(f"a controller takes from 1 to {MAX_TRACKED_ARMS:,} arms, not {len(given):,}")
-
-    items = np.asarray(given) if hasattr(given, "ndim") else np.fromiter(given, object, len(given))
+    items = _items(given, what)
     if items.dtype.kind in "iu":
         numbers = items.astype(np.int64)
         is_text = np.zeros(len(items), bool)
@@ -141,6 +142,37 @@ def _numbers(
             hint = ". A number is a position from 0: give a label as text"
         raise InputError(f"{place(at)}: unknown {what} {item!r:.60}; the instance has {shown}{hint}")
     return numbers, _ambiguity_note(labels, numbers[~is_text], what)
+
+
+def _items(given: Any, what: str) -> np.ndarray:
+    """Return a sequence, or a column of a data frame, as an array with an item for each arm."""
+    is_sequence = hasattr(given, "__len__") and not isinstance(given, str | Mapping | Set)
+    if is_sequence:
+        is_array = hasattr(given, "__array__")
+        items = np.asarray(given) if is_array else np.fromiter(given, object, len(given))
+    if not is_sequence or items.ndim != 1:
+        raise InputError(f"{what}s must be a flat sequence with one {what} for each arm")
+    if not 1 <= len(items) <= MAX_TRACKED_ARMS:
+        raise InputError(f"a controller takes from 1 to {MAX_TRACKED_ARMS:,} arms, not {len(items):,}")
+    return items
+
+
+def _binned(labels: tuple[str, ...], edges: Floats, given: Any, place: Place) -> tuple[Ints, list[str]]:
+    """Return the bin [N] of each label or reading that is `given`, and any warning."""
+    texts = [item if isinstance(item, str) else cell_text(item) for item in _items(given, "state").tolist()]
+    known = label_numbers(labels, or_numbers=False)
+    named = np.array([number_of(known, text) if text[:1] == "[" else -1 for text in texts])
+    readings = read_numbers([text if at < 0 else "0" for text, at in zip(texts, named, strict=True)], place)
+    if np.isnan(readings).any():
+        raise InputError(f"{place(int(np.isnan(readings).argmax()))}: the state is empty")
+    notes: list[str] = []
+    if (beyond := np.flatnonzero((named < 0) & ((readings < edges[0]) | (readings > edges[-1])))).size:
+        text = (
+            f"The bins run from {edges[0]:.12g} to {edges[-1]:.12g}. The nearest was taken for "
+            f"{counted(beyond.size, 'reading')} beyond that, the first of them {readings[beyond[0]]:.12g}."
+        )
+        notes.append(Note(Code.BEYOND_THE_BINS, text))
+    return np.where(named < 0, bin_of(edges, readings), named), notes
 
 
 def _number(item: object, known: dict[str, int], n_labels: int) -> int:

@@ -64,10 +64,9 @@ class Rollout:
             start = problem.start
 
         with jax.enable_x64(True):
-            # A horizon's length is a shape, so its program cannot serve many problems, padded or not.
-            setup = choose_loop(
-                problem, policy, start, n_seeds, CompileOptions(mesh.on_cpu, padded=is_long_run)
-            )
+            # A horizon's length is a shape, so its program seldom serves another problem, padded or not.
+            options = CompileOptions(mesh.on_cpu, padded=is_long_run or problem.is_one_of_many)
+            setup = choose_loop(problem, policy, start, n_seeds, options)
             self.loop = setup.loop
             self.chunk_size = setup.chunk_size
             self.batch_size = setup.default_seeds * mesh.size

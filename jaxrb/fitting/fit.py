@@ -2,7 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from os import PathLike
@@ -11,32 +12,39 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.base.arrays import Floats, Ints
-from jaxrb.base.codes import Code, Note
+from jaxrb.base.arrays import Flags, Floats, Ints
+from jaxrb.base.codes import code_of
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.labels import label_numbers, number_of
 from jaxrb.base.limits import require_entries, require_model_size
+from jaxrb.base.progress import phase
 from jaxrb.base.record import Record
 from jaxrb.base.storage import replace_file, require_writable
-from jaxrb.fitting import estimates
-from jaxrb.fitting.estimates import Sample
-from jaxrb.io.logs import Log, read_log
+from jaxrb.base.text import first_few
+from jaxrb.fitting import notes
+from jaxrb.fitting.means import Means, with_unseen_guessed
+from jaxrb.fitting.plausible import PlausibleModels, standard_errors
+from jaxrb.fitting.posterior import unseen_actions
+from jaxrb.fitting.tally import Tally
+from jaxrb.io.logs.grid import read_every
+from jaxrb.io.logs.read import Log, LogOptions, read_log
+from jaxrb.io.logs.times import Order
 from jaxrb.io.numbers import read_amounts, read_number
-from jaxrb.model.bandit import Bandit, set_pooled_model, without_single_type
+from jaxrb.model.bandit import Bandit, set_bins, set_fit_record, set_pooled_model, without_single_type
 from jaxrb.model.content import file_content
 from jaxrb.model.distributions import finite_array
+from jaxrb.model.evidence import NO_ROW, FitRecord, scale_of
 from jaxrb.theory.lp.relaxation import solve_relaxation
 
 ASSUMPTION = "The fit assumes that actions were chosen on the logged state alone."
-_THIN = 20
-_MOST_NAMED = 6
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Fit(Record):
-    """Holds a fitted `bandit`, and what it rests on. See docs/logs.md.
+    """Holds a fitted `bandit`, and what it rests on. See docs/fitting.md.
 
-    `seen` counts the transitions from each state and action: [S, A], or [K, S, A] with types.
+    `seen` counts the one-step transitions from each state and action: [S, A], or [K, S, A] with types.
+    `P_se` has the shape of `bandit.P`, and is None for a model with hundreds of types.
     """
 
     bandit: Bandit = dataclasses.field(metadata={"json": False})
@@ -51,6 +59,10 @@ class Fit(Record):
     bound_se: float
     assumption: str = ASSUMPTION
     warnings: list[str]
+    step: str | None = None
+    multi_step: int = 0
+    unused: dict[str, int] | None = None
+    P_se: Floats | None = dataclasses.field(default=None, metadata={"json": False})
 
 
 def fit(
@@ -66,18 +78,29 @@ def fit(
     rest: str | None = None,
     dayfirst: bool = False,
     monthfirst: bool = False,
+    yearfirst: bool = False,
+    every: float | str | None = None,
+    absorbing: Iterable[Any] | str | None = None,
+    bins: float | Sequence[float] | str | None = None,
+    blank_action: str = "unknown",
+    ignore: Iterable[str] | str | None = None,
 ) -> Fit:
     """Estimate a bandit from a log.
 
     Args:
-        log: the path of a CSV file or a workbook, a mapping of columns, or a data frame. It has the columns
-            arm, time, state and action, or else state, action and next_state; and perhaps
-            reward, type and cost.
+        log: the path of a CSV file, a workbook or a Parquet file; a mapping of columns; or a data frame from
+            pandas, polars or Arrow. It has the columns arm, time, state and action, or else state, action and
+            next_state; and perhaps reward, type and cost.
         out: where to write the model, as an instance file.
         by: what shares a model: "all", each "type", or each "arm" alone.
         alpha: the budget an arm. If left out, it is what the log spent.
         rewards: a reward for each state, such as {"good": 1, "bad": 0}, in place of a reward column.
-        dayfirst, monthfirst: how to read 01/02/2024, where that matters.
+        dayfirst, monthfirst, yearfirst: how to read 01/02/24, where that matters.
+        every: the length of a step, such as 1 or "1w". If left out, it is chosen from the usual spacing.
+        absorbing: the states that are never left. Those that the log never leaves need not be named.
+        bins: cut a numeric state into bins of this width, or at these edges.
+        blank_action: whether an empty action means "rest", or is "unknown".
+        ignore: the headings of columns that are not to be read.
         at_most, columns, encoding, rest: as for `load`.
 
     >>> log = {"state": [0, 0, 1, 1], "action": [0, 1, 0, 1], "next_state": [0, 1, 0, 1]}
@@ -86,172 +109,233 @@ def fit(
     """
     if by not in ("all", "type", "arm"):
         raise InputError(f"by must be all, type or arm, not {by!r:.60}")
-    if dayfirst and monthfirst:
-        raise InputError("give dayfirst or monthfirst, not both")
+    if blank_action not in ("rest", "unknown"):
+        raise InputError(f"blank_action must be rest or unknown, not {blank_action!r:.60}")
+    flags = {Order.DAY_FIRST: dayfirst, Order.MONTH_FIRST: monthfirst, Order.YEAR_FIRST: yearfirst}
+    orders = [order for order, is_set in flags.items() if is_set]
+    if len(orders) > 1:
+        raise InputError(f"give {orders[0].value} or {orders[1].value}, not both")
     is_file = isinstance(log, str | PathLike)
     if out is not None:
         require_writable(Path(out), (".json",), [log] if is_file else [])
     with naming_source(log) if is_file else nullcontext():
-        read = read_log(log, columns, encoding, rest, dayfirst if dayfirst or monthfirst else None)
+        given_rewards = _read_rewards(rewards)
+        reading = LogOptions(
+            columns=columns,
+            encoding=encoding,
+            rest=rest,
+            order=orders[0] if orders else None,
+            every=read_every(every),
+            absorbing=absorbing,
+            bins=_read_bins(bins),
+            blank_rests=blank_action == "rest",
+            ignore=ignore,
+            unread=[
+                name for name, is_read in (("type", by == "type"), ("reward", rewards is None)) if not is_read
+            ],
+            named_states=list(given_rewards or ()),
+        )
+        with phase("reading the log"):
+            read = read_log(log, reading)
         alpha = read_amounts(alpha, "alpha") if isinstance(alpha, str) else alpha
         name = Path(out or log).stem if out or is_file else "fitted"
-        result = _fit(
-            read, by, _by_state(read, rewards), {"alpha": alpha, "at_most": at_most or None, "name": name}
-        )
+        options = {"alpha": alpha, "at_most": at_most or None, "name": name}
+        with phase("fitting"):
+            result = _fit(read, by, _by_state(read, given_rewards), options, every is not None)
     if out is not None:
-        replace_file(Path(out), json.dumps(file_content(result.bandit)).encode())
+        replace_file(Path(out), json.dumps(file_content(result.bandit), separators=(",", ":")).encode())
     return result
 
 
-def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any]) -> Fit:
-    owners = {"all": None, "type": log.types, "arm": log.arms}[by]
-    if by != "all" and owners is None:
-        raise InputError(f"the log has no column {by!r}, so it cannot be fitted by {by}")
-    types, kind = (
-        (("0",), np.zeros_like(log.state))
-        if owners is None
-        else (tuple(owners.texts), owners.codes.astype(np.int64))
-    )
+def _fit(
+    log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any], is_step_given: bool
+) -> Fit:
+    types, kind = _types(log, by)
     shape = len(types), len(log.states), len(log.actions)
-    arm = np.arange(len(kind)) if log.arms is None else log.arms.codes
-    choice = (kind * shape[1] + log.state) * shape[2] + log.action
-
-    def sample(values: np.ndarray, known: np.ndarray) -> Sample:
-        used = known & (log.action >= 0)
-        return Sample(choice[used], values[used], arm[used])
-
-    moves = sample(log.next_state, log.next_state >= 0)
-    if not len(moves.value):
+    n_transitions = int(np.count_nonzero(log.moves.next_state >= 0))
+    warnings = log.notes + notes.unused_notes(log) + notes.step_notes(log, is_step_given)
+    if not n_transitions and not len(log.moves.origin):
+        causes = "".join(f" {note}" for note in notes.unused_notes(log))
         raise InputError(
-            "the log has no transition: no arm has two rows one step apart, the first with an action"
+            f"the log has no transition: no arm has two readings with a known action between them.{causes}"
         )
-    require_model_size(*shape)
-    require_entries("P", (*shape, shape[1]))  # a fit has no zeros
-    counts, pooled_P = estimates.estimate_moves(moves, shape)
-    is_unseen = ~pooled_P.any(2)
+    scale = scale_of(log.states, log.edges)
+    _require_size(shape, scale is not None)
 
-    earned = None
-    if state_rewards is None:
-        assert log.reward is not None
-        observed = sample(log.reward, ~np.isnan(log.reward))
-        if not len(observed.value):
-            raise InputError(
-                "the column reward is empty: give rewards by state, as in --rewards good=1,bad=0"
-            )
-        earned = observed, estimates.shrink_means(observed, shape)
-        R, pooled_R = (np.nan_to_num(table, nan=np.nanmin(earned[1].own)) for table in earned[1][:2])
-    else:
-        R, pooled_R = (np.broadcast_to(state_rewards[:, None], to) for to in (shape, shape[1:]))
-    # What was never seen is not known. It is made as bad as anything that was, so that no plan leans on it.
-    pooled_P[is_unseen, estimates.worst_state(pooled_P, pooled_R)] = 1
-    moved = estimates.shrink_moves(counts, pooled_P)
+    tally = Tally(log, kind, shape)
+    models = PlausibleModels(tally.evidence(), shape, scale)
+    forbidden, guessed = unseen_actions(models.moves, scale, log.absorbing)
+    seen_in_all = np.maximum(models.moves.begun, models.moves.completed.sum(2))
+    warnings += notes.model_notes(log, seen_in_all, forbidden, guessed)
+    if by == "arm":
+        warnings.append(notes.OPTIMISTIC)
 
-    costs = [_costs(sample(column, ~np.isnan(column)), shape) for column in log.cost]
+    R, pooled_R = _rewards(log, models, state_rewards, shape)
+    costs = [_costs(tally, column, shape) for column in log.rows.cost]
     if options["alpha"] is None:
         options |= {"alpha": _spent(log)}
     options |= {"states": log.states, "actions": log.actions, "layout": "state-first"}
 
     def model(P: Floats, R: Floats, part: int, **more: Any) -> Bandit:
         tables = [one[part] for one in costs]
-        return Bandit(
-            P=P, R=R, costs=(tables if len(tables) > 1 else tables[0]) if tables else None, **options, **more
-        )
+        allowed = np.broadcast_to(~forbidden, R.shape) if forbidden.any() else None
+        cost = (tables if len(tables) > 1 else tables[0]) if tables else None
+        return Bandit(P=P, R=R, costs=cost, allowed=allowed, **options, **more)
 
-    now = np.where(log.next_state >= 0, log.next_state, log.state)[log.latest]
-    arms = np.bincount(kind[log.latest] * shape[1] + now, minlength=shape[0] * shape[1]).reshape(shape[:2])
-    sizes = (
-        None
-        if log.arms is None
-        else np.bincount(kind[np.unique(arm, return_index=True)[1]], minlength=shape[0])
-    )
-    bandit = model(moved.own, R, 0, types=types, counts=sizes, start=arms / arms.sum(1, keepdims=True))
-    set_pooled_model(bandit, model(pooled_P, pooled_R, 1))
+    sizes = None if log.arms is None else np.bincount(kind, minlength=shape[0])
+    bandit = model(models.moves.P, R, 0, types=types, counts=sizes, start=_start(log, kind, shape))
+    set_pooled_model(bandit, model(models.moves.pooled_P, pooled_R, 1))
+    if log.edges is not None:
+        set_bins(bandit, log.edges)
+    kinds = [code.name.lower() if (code := code_of(warning)) else "" for warning in warnings]
+    set_fit_record(bandit, FitRecord(models.evidence, tuple(zip(kinds, map(str, warnings), strict=True))))
 
     lp = solve_relaxation(bandit, bandit.alpha)
-    notes = log.notes + _thin_rows(log, moved.seen.sum(0))
-    if by == "arm":
-        notes.append(
-            Note(
-                Code.OPTIMISTIC_FIT,
-                "A fit by arm flatters its own bound. Judge it on another model, with --plan-with.",
-            )
-        )
+    errors = standard_errors(bandit, lp, models)
+    group, state, action, _, count = models.evidence.one_step
+    seen = np.zeros(shape, np.int64)
+    np.add.at(seen, (tally.type_of_group[group], state, action), count)
     return Fit(
         bandit=bandit,
         states=bandit.states,
         actions=bandit.actions,
         types=bandit.types,
         alpha=bandit.alpha,
-        transitions=len(moves.value),
-        left_out=log.left_out,
-        seen=without_single_type(moved.seen),
+        transitions=n_transitions,
+        left_out=log.n_pairs - n_transitions,
+        seen=without_single_type(seen),
         bound=lp.bound,
-        bound_se=estimates.bound_error(bandit, lp, (moves, moved), earned),
-        warnings=notes,
+        bound_se=errors.bound,
+        warnings=warnings,
+        step=log.step and str(log.step),
+        multi_step=len(log.moves.origin),
+        unused={cause.value: count for cause, count in log.moves.unused.items()},
+        P_se=errors.P,
     )
 
 
-def _by_state(log: Log, rewards: Mapping[Any, float] | str | None) -> Floats | None:
+def _require_size(shape: tuple[int, int, int], is_scale: bool) -> None:
+    try:
+        require_model_size(*shape)
+        require_entries("P", (*shape, shape[1]))  # a fit has no zeros
+    except InputError as error:
+        raise InputError(f"{error}{': give wider --bins to make fewer states' if is_scale else ''}") from None
+
+
+def _types(log: Log, by: str) -> tuple[tuple[str, ...], Ints]:
+    """Return the types' labels, and each arm's type. If the log names no arms, each row counts as one."""
+    labels = {"all": ["0"], "type": log.types, "arm": log.arms}[by]
+    if labels is None:
+        raise InputError(f"the log has no column {by!r}, so it cannot be fitted by {by}")
+    rows = log.rows
+    if by == "arm":
+        return tuple(labels), np.arange(len(labels))
+    kind = np.zeros(len(rows.state if log.arms is None else log.arms), np.int64)
+    if rows.kind is not None:
+        kind[slice(None) if rows.arm is None else rows.arm] = rows.kind
+    return tuple(labels), kind
+
+
+def _start(log: Log, kind: Ints, shape: tuple[int, ...]) -> Floats:
+    """Return the share [K, S] of each type's arms that were last seen in each state."""
+    last = np.flatnonzero(log.latest >= 0)
+    arms = np.zeros(shape[:2])
+    np.add.at(arms, (kind[last if log.rows.arm is None else log.rows.arm[last]], log.latest[last]), 1)
+    arms = np.where(arms.any(1, keepdims=True), arms, arms.sum(0))
+    return arms / arms.sum(1, keepdims=True)
+
+
+def _read_rewards(rewards: Mapping[Any, float] | str | None) -> dict[str, Any] | None:
+    if isinstance(rewards, str):
+        # A comma ends an item only after its number, so a label may hold commas.
+        pairs = (item.rpartition("=")[::2] for item in re.findall(r"(.+?=[^,=]*|.+)(?:,|$)", rewards))
+        return {
+            label.strip(): read_number(text.strip(), ".", f"the reward of {label!r}") for label, text in pairs
+        }
+    if not isinstance(rewards, Mapping | None):
+        raise InputError(f"rewards must pair states with numbers, as in good=1,bad=0, not {rewards!r:.60}")
+    return None if rewards is None else {str(label): value for label, value in rewards.items()}
+
+
+def _read_bins(bins: float | Sequence[float] | str | None) -> Floats | None:
+    if isinstance(bins, str):
+        bins = [read_number(item.strip(), ".", "bins") for item in bins.split(",")]
+    if bins is None:
+        return None
+    numbers = np.atleast_1d(finite_array("bins", bins))
+    if numbers.ndim > 1 or not numbers.size:
+        raise InputError("bins must be one width, or a list of edges that rise")
+    return numbers
+
+
+def _by_state(log: Log, rewards: dict[str, Any] | None) -> Floats | None:
     if rewards is None:
-        if log.reward is None:
+        if log.rows.reward is None:
             raise InputError(
                 "the log has no reward column: give rewards by state, as in --rewards good=1,bad=0"
             )
         return None
-    if isinstance(rewards, str):
-        pairs = (item.rpartition("=")[::2] for item in rewards.split(","))
-        rewards = {label: read_number(text.strip(), ".", f"the reward of {label!r}") for label, text in pairs}
-    if not isinstance(rewards, Mapping):
-        raise InputError(f"rewards must pair states with numbers, as in good=1,bad=0, not {rewards!r:.60}")
     known = label_numbers(log.states, or_numbers=False)
-    given = {number_of(known, str(label)): value for label, value in rewards.items()}
+    given = {number_of(known, label): value for label, value in rewards.items()}
     if missing := [label for number, label in enumerate(log.states) if number not in given]:
         raise InputError(
-            f"rewards has none for the state {missing[0]!r}; the log has {', '.join(log.states[:12])}"
+            f"rewards has none for the state {missing[0]!r}; the log has {first_few(log.states, 12)}"
         )
     return finite_array("rewards", [given[number] for number in range(len(log.states))])
 
 
-def _costs(sample: Sample, shape: tuple[int, int, int]) -> tuple[Floats, Floats]:
+def _rewards(
+    log: Log, models: PlausibleModels, state_rewards: Floats | None, shape: tuple[int, ...]
+) -> tuple[Floats, Floats]:
+    """Return each type's rewards [K, S, A], and the pooled ones [S, A]."""
+    if state_rewards is not None:
+        return np.broadcast_to(state_rewards[:, None], shape), np.broadcast_to(
+            state_rewards[:, None], shape[1:]
+        )
+    rows = log.rows
+    if models.rewards is None or rows.reward is None:
+        raise InputError("the column reward is empty: give rewards by state, as in --rewards good=1,bad=0")
+    # An arm's last row may have a reward and no action, and may be all that is known of an absorbing state.
+    last: Flags = (rows.action < 0) & (rows.state >= 0) & ~np.isnan(rows.reward)
+    count = np.bincount(rows.state[last], minlength=shape[1])
+    total = np.bincount(rows.state[last], rows.reward[last], shape[1])
+    by_state = np.where(count > 0, total / np.maximum(count, 1), np.nan)
+    scale = scale_of(log.states, log.edges)
+    pooled = with_unseen_guessed(models.rewards.pooled, scale, by_state)
+    return np.where(np.isnan(models.rewards.own), pooled, models.rewards.own), pooled
+
+
+def _costs(tally: Tally, column: Floats, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
     """Return each type's costs and the pooled ones. One that was never seen is the highest of its action."""
-    if not len(sample.value):
+    observations = tally.observations(column)
+    if not observations.table.size:
         raise InputError("a cost column is empty")
-    own, pooled, *_ = estimates.shrink_means(sample, shape)
-    highest_cost = np.nan_to_num(own, nan=0).max((0, 1))
-    return np.where(np.isnan(own), highest_cost, own), np.where(np.isnan(pooled), highest_cost, pooled)
+    means = Means(observations, tally.type_of_group, shape)
+    highest_cost = np.nan_to_num(means.own, nan=0).max((0, 1))
+    own, pooled = (
+        np.where(np.isnan(table), highest_cost, table.clip(0)) for table in (means.own, means.pooled)
+    )
+    return np.where(means.pooled == 0, 0, own), pooled
 
 
 def _spent(log: Log) -> float | list[float]:
-    """Return what the log spent per arm and step."""
-    acted = log.action >= 0
-    spent = (
-        np.nanmean(log.cost[:, acted], 1).tolist()
-        if len(log.cost)
-        else [float(np.mean(log.action[acted] > 0))]
-    )
-    if min(spent) == 0 or (spent == [1] and not len(log.cost)):
+    """Return what the log spent per arm and step.
+
+    A step between two readings that has no row spent nothing.
+    """
+    rows = log.rows
+    is_known = rows.action >= 0
+    n_without_row = np.array([path.count(NO_ROW) for path in log.moves.paths], np.int64)[log.moves.path].sum()
+    n_steps = np.count_nonzero(is_known) + n_without_row
+    spent = [np.count_nonzero(rows.action > 0) / n_steps]
+    if len(rows.cost):
+        # A row whose cost is missing spent what its action usually does.
+        times = np.bincount(rows.action[is_known], minlength=len(log.actions))
+        spent = []
+        for cost in rows.cost:
+            given = is_known & ~np.isnan(cost)
+            total, count = (np.bincount(rows.action[given], one, len(times)) for one in (cost[given], None))
+            spent.append(times @ (total / np.maximum(count, 1)) / n_steps)
+    if min(spent) == 0 or (spent == [1] and not len(rows.cost)):
         raise InputError("the log never acts, or always does, so it shows no budget: give one with --alpha")
-    return spent if len(spent) > 1 else spent[0]
-
-
-def _thin_rows(log: Log, seen: Ints) -> list[str]:
-    def named(rows: np.ndarray) -> str:
-        pairs = [
-            f"{log.states[state]!r} under {log.actions[action]!r}" for state, action in np.argwhere(rows)
-        ]
-        more = f" and {len(pairs) - _MOST_NAMED} more" if len(pairs) > _MOST_NAMED else ""
-        return ", ".join(pairs[:_MOST_NAMED]) + more
-
-    notes: list[str] = []
-    if (seen == 0).any():
-        notes.append(
-            Note(
-                Code.ACTION_NEVER_SEEN,
-                f"Never seen, and so not known: {named(seen == 0)}. Each is taken to lead to the worst "
-                "state, so that no plan leans on it. The bound may be too low for that, by more than its "
-                "error.",
-            )
-        )
-    if (thin := (seen > 0) & (seen < _THIN)).any():
-        notes.append(Note(Code.FEW_TRANSITIONS, f"Thin, with fewer than {_THIN} transitions: {named(thin)}."))
-    return notes
+    return [*map(float, spent)] if len(spent) > 1 else float(spent[0])

@@ -7,26 +7,26 @@ import numpy as np
 from jaxrb.base.arrays import Flags, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import state_label
-from jaxrb.base.text import to_half_width
+from jaxrb.base.text import loose_text
 from jaxrb.model.validation import TWO_ACTIONS
 
 _PLAIN = {"0": 0, "passive": 0, "rest": 0, "1": 1, "active": 1, "pull": 1}
+_NO = ("0", "n", "no", "f", "false")
+_YES = ("1", "y", "yes", "t", "true")
 _RESTING = (
-    "0",
+    *_NO,
     "passive",
     "rest",
     "none",
-    "no",
     "nothing",
     "do nothing",
     "no action",
     "idle",
     "wait",
-    "false",
     "off",
     "skip",
 )
-_ACTING = ("active", "pull", "yes", "act", "true", "on")
+_ACTING = (*_YES[1:], "active", "pull", "act", "on")
 
 
 def first_odd_action(typed: Sequence[str]) -> int | None:
@@ -45,6 +45,8 @@ def number_actions(
     if rest is None and first_odd_action(typed) is None:
         return TWO_ACTIONS, np.array([_PLAIN[key] for key in keys])
     distinct = list(dict.fromkeys(keys))
+    if len(distinct) > 2 and rest is None and set(distinct) <= {*_NO, *_YES}:  # such as Y, yes and N
+        return TWO_ACTIONS, np.array([key in _YES for key in keys], np.int64)
     if len(distinct) != 2 and costly is None:
         raise InputError(
             f"the action {typed[first_odd_action(typed) or 0]!r} makes {len(distinct)} in all "
@@ -61,7 +63,7 @@ def number_actions(
 
 
 def _key(label: str) -> str:
-    return state_label(to_half_width(label)).casefold()
+    return state_label(loose_text(label))
 
 
 def _resting(keys: list[str], free: list[str], rest: str | None, has_costs: bool) -> str:
@@ -82,3 +84,8 @@ def _resting(keys: list[str], free: list[str], rest: str | None, has_costs: bool
         if len(choices) == 1:
             return choices[0]
     raise InputError(f"say which of the actions {' and '.join(keys)} rests, with --rest LABEL (rest=)")
+
+
+def names_rest(label: str) -> bool:
+    """Return whether a `label` is one of the usual names of the resting action."""
+    return _key(label) in _RESTING

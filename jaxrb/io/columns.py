@@ -2,18 +2,19 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrb.base.errors import InputError
-from jaxrb.io.sheets import Row, Sheet, cell_text
+from jaxrb.base.limits import MAX_ROWS
+from jaxrb.io.sheets import Sheet
 from jaxrb.io.table import Table
 
-MAX_ROWS = 2 * 10**7
 _ROWS_AT_ONCE = 512
+_LONG_TEXT = 2**22
 
 
 class Column(NamedTuple):
@@ -25,19 +26,29 @@ class Column(NamedTuple):
     def relabelled(self, tidy: Callable[[str], str]) -> "Column":
         """Tidy each text, merge those that become equal, and sort them.
 
-        They are sorted by value if all are whole numbers.
+        They are sorted by value if all are whole numbers. A text that becomes empty gets the code −1.
         """
         tidied = [tidy(text) for text in self.texts]
-        texts = sorted(
-            {tidied[code] for code in np.flatnonzero(np.bincount(self.codes, minlength=1)).tolist()}
-        )
-        if all(text.removeprefix("-").isdecimal() and len(text) < 19 for text in texts if text):
-            texts.sort(key=lambda text: int(text or 0))
+        texts = sorted(set(tidied) - {""})
+        if all(text.removeprefix("-").isdecimal() and len(text) < 19 for text in texts):
+            texts.sort(key=int)
         number = {text: at for at, text in enumerate(texts)}
-        return Column(texts, np.array([number.get(text, 0) for text in tidied], np.int32)[self.codes])
+        codes = np.array([*(number.get(text, -1) for text in tidied), -1], np.int32)
+        is_unchanged = np.array_equal(codes[:-1], np.arange(len(tidied)))
+        return Column(texts, self.codes if is_unchanged else codes[self.codes])
+
+    def only(self, rows: np.ndarray) -> "Column":
+        """Return these `rows` alone, and the texts that they use."""
+        if len(rows) == len(self.codes):
+            return self
+        used = np.bincount(self.codes[rows] + 1, minlength=len(self.texts) + 1)[1:] > 0
+        codes = np.append(used.cumsum() - 1, -1).astype(np.int32)
+        return Column(list(itertools.compress(self.texts, used)), codes[self.codes[rows]])
 
     def holds(self, text: str) -> np.ndarray:
         """Return which rows [n] hold this `text`."""
+        if text not in self.texts:
+            return np.zeros(len(self.codes), bool)
         return np.array([own == text for own in self.texts])[self.codes]
 
 
@@ -51,33 +62,13 @@ class Columns(NamedTuple):
 def read_columns(table: Table, names: Sequence[str]) -> Columns:
     """Read these columns of the rows under the header, without blank rows or repeats of the header."""
     places = table.places_of(names)
-    width = len(table.header.cells)
     sheet = table.sheet
     skipped = 1 + next(at for at, row in enumerate(sheet.top()) if row.line == table.header.line)
-    records = itertools.islice(sheet.records(), skipped, None)
-    numbers: list[dict[str, int]] = [defaultdict(itertools.count().__next__) for _ in names]
-    parts: list[list[np.ndarray]] = [[np.zeros(0, np.int32)] for _ in names]
 
     def line_of(record: int) -> str:
         return f"line {next(itertools.islice(sheet.rows(), skipped + record, None)).line}"
 
-    for done in itertools.count(0, _ROWS_AT_ONCE):
-        batch = list(itertools.islice(records, _ROWS_AT_ONCE))
-        if not batch:
-            break
-        if done >= MAX_ROWS:
-            raise InputError(f"the log has more than the limit of {MAX_ROWS:,} rows")
-        if set(map(len, batch)) != {width}:
-            batch = [_to_width(cells, width, sheet, done + at, line_of) for at, cells in enumerate(batch)]
-        for place, number, part in zip(places, numbers, parts, strict=True):
-            part.append(
-                np.fromiter(map(number.__getitem__, map(itemgetter(place), batch)), np.int32, len(batch))
-            )
-
-    columns = [
-        Column([_trimmed(text) for text in number], np.concatenate(part))
-        for number, part in zip(numbers, parts, strict=True)
-    ]
+    columns = _by_arrow(table, places, skipped) or _by_records(table, places, skipped, line_of)
     if not columns[0].texts:
         raise InputError(f"there are no rows under the header on line {table.header.line}")
     blank = np.logical_and.reduce([column.holds("") for column in columns])
@@ -88,47 +79,65 @@ def read_columns(table: Table, names: Sequence[str]) -> Columns:
     kept = np.flatnonzero(~(blank | repeated))
     if not kept.size:
         raise InputError(f"there are no rows under the header on line {table.header.line}")
-    by_name = {name: _only(column, kept) for name, column in zip(names, columns, strict=True)}
+    by_name = {name: column.only(kept) for name, column in zip(names, columns, strict=True)}
     return Columns(by_name, lambda row: line_of(int(kept[row])))
 
 
-def frame_table(frame: Any, renamed: Mapping[str, str]) -> Table:
-    """Make a table of a mapping's or a data frame's header, so that its columns are found as a file's are."""
-    if not hasattr(frame, "keys"):
-        raise InputError(f"a log is a path, a mapping of columns or a data frame, not {frame!r:.60}")
-    return Table(Sheet(tuple, tuple, tuple, None), Row(0, tuple(map(str, frame.keys()))), renamed)  # type: ignore[arg-type]
+def _by_arrow(table: Table, places: list[int], skipped: int) -> list[Column] | None:
+    """Read a long CSV file several times as fast. Return None unless it has no quotes and no ragged row."""
+    text = table.sheet.text
+    if len(text) < _LONG_TEXT or '"' in text:
+        return None
+    import pyarrow  # slow to import, which only a long file repays
+    from pyarrow import csv
+
+    names = [str(place) for place in range(len(table.header.cells))]
+    coded = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
+    wanted = [*dict.fromkeys(names[place] for place in places)]
+    try:
+        read = csv.read_csv(
+            pyarrow.BufferReader(text.encode()),
+            csv.ReadOptions(use_threads=False, block_size=2**24, skip_rows=skipped, column_names=names),
+            csv.ParseOptions(delimiter=table.sheet.separator, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(wanted, coded), include_columns=wanted),
+        ).unify_dictionaries()
+    except pyarrow.ArrowInvalid:
+        return None
+    _require_few_rows(read.num_rows)
+    arrays = (read.column(names[place]).combine_chunks() for place in places)
+    return [
+        Column([*map(str.strip, one.dictionary.to_pylist())], np.from_dlpack(one.indices).copy())
+        for one in arrays
+    ]
 
 
-def frame_columns(frame: Any, table: Table, names: Sequence[str]) -> Columns:
-    """Read these columns of a mapping or a data frame."""
-    keys = list(frame.keys())
-    by_name = {
-        name: _coded(name, frame[keys[place]])
-        for name, place in zip(names, table.places_of(names), strict=True)
-    }
-    lengths = {name: len(column.codes) for name, column in by_name.items()}
-    if len(set(lengths.values())) > 1 or not lengths[names[0]]:
-        raise InputError(f"the columns must have one length, and some rows, but have the lengths {lengths}")
-    return Columns(by_name, "row {}".format)
+def _by_records(table: Table, places: list[int], skipped: int, line_of: Callable[[int], str]) -> list[Column]:
+    width = len(table.header.cells)
+    records = itertools.islice(table.sheet.records(), skipped, None)
+    numbers: list[dict[str, int]] = [defaultdict(itertools.count().__next__) for _ in places]
+    parts: list[list[np.ndarray]] = [[np.zeros(0, np.int32)] for _ in places]
+    for done in itertools.count(0, _ROWS_AT_ONCE):
+        batch = list(itertools.islice(records, _ROWS_AT_ONCE))
+        if not batch:
+            break
+        _require_few_rows(done + len(batch))
+        if set(map(len, batch)) != {width}:
+            batch = [
+                _to_width(cells, width, table.sheet, done + at, line_of) for at, cells in enumerate(batch)
+            ]
+        for place, number, part in zip(places, numbers, parts, strict=True):
+            part.append(
+                np.fromiter(map(number.__getitem__, map(itemgetter(place), batch)), np.int32, len(batch))
+            )
+    return [
+        Column([_trimmed(text) for text in number], np.concatenate(part))
+        for number, part in zip(numbers, parts, strict=True)
+    ]
 
 
-def _coded(name: str, values: Iterable[Any]) -> Column:
-    array = np.asarray(values) if hasattr(values, "dtype") else np.array(values, object)
-    if array.ndim != 1:
-        raise InputError(f"the column {name!r} must be a flat sequence")
-    items = (array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist()
-    number: dict[Any, int] = defaultdict(itertools.count().__next__)
-    codes = np.fromiter(map(number.__getitem__, items), np.int32, len(items))
-    return Column(
-        [cell_text(item.item() if isinstance(item, np.generic) else item) for item in number], codes
-    )
-
-
-def _only(column: Column, rows: np.ndarray) -> Column:
-    if len(rows) == len(column.codes):
-        return column
-    used = np.bincount(column.codes[rows], minlength=len(column.texts)) > 0
-    return Column(list(itertools.compress(column.texts, used)), (used.cumsum() - 1)[column.codes[rows]])
+def _require_few_rows(n_rows: int) -> None:
+    if n_rows > MAX_ROWS:
+        raise InputError(f"the log has more than the limit of {MAX_ROWS:,} rows")
 
 
 def _trimmed(text: str) -> str:

@@ -15,42 +15,41 @@ from jaxrb.base.progress import phase
 from jaxrb.io.array_files import mat_fields, npz_fields
 from jaxrb.io.json_files import parse_json, require_format
 from jaxrb.io.numbers import decimal_mark, read_amounts, read_number, read_reward
-from jaxrb.io.sheets import is_workbook
+from jaxrb.io.sheets import is_parquet, is_workbook
 from jaxrb.io.table import find_table, read_renaming
 from jaxrb.io.text_files import decode, read_bytes
 from jaxrb.io.transitions_file import COLUMNS, read_transitions
 from jaxrb.model.bandit import (
     Bandit,
     add_warnings,
+    set_bins,
+    set_fit_record,
     set_own_states,
     set_pooled_model,
+    transitions,
     with_dynamics,
 )
 from jaxrb.model.catalogue.entries import CATALOGUE, catalogue_fields
 from jaxrb.model.catalogue.paper import Fields
 from jaxrb.model.content import INSTANCE_FORMAT
 from jaxrb.model.distributions import finite_array
+from jaxrb.model.evidence import read_record
 from jaxrb.model.validation import budgets_listed, checked_alpha
 
 _TRANSITION_KEYS = ("P", "P0", "P1")
 _NUMERIC_KEYS = ("P0", "P1", "R0", "R1", "P", "R", "alpha", "start", "counts", "costs", "allowed")
-_OTHER_KEYS = (
-    "name",
-    "states",
-    "types",
-    "actions",
-    "layout",
-    "at_most",
-    "pooled",
-    "own_states",
-    "format_version",
-)
+# What a file may hold, and the constructor of a Bandit does not take.
+_FILE_KEYS = ("pooled", "own_states", "bins", "evidence", "warnings")
+_OTHER_KEYS = ("name", "states", "types", "actions", "layout", "at_most", *_FILE_KEYS, "format_version")
 _KEY_BY_LOWER_CASE = {key.lower(): key for key in (*_NUMERIC_KEYS, *_OTHER_KEYS)}
 # The format that each key first appeared in. A file of an older format ignores it.
-_FORMAT_OF_KEY = dict.fromkeys(("counts", "costs", "at_most", "types", "actions", "pooled"), 2) | {
-    "own_states": 3,
-    "allowed": 3,
+_FORMAT_OF_KEY = {
+    **dict.fromkeys(("counts", "costs", "at_most", "types", "actions", "pooled"), 2),
+    **dict.fromkeys(("own_states", "allowed"), 3),
+    **dict.fromkeys(("bins", "evidence", "warnings"), 4),
 }
+# These are common words. A file that states no format has always been free to use them for something else.
+_KEYS_OF_A_FIT = ("bins", "evidence", "warnings")
 _COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", "arm")
 # Stands in for α where a budget is given outright, and α so plays no part.
 _UNUSED_ALPHA = 0.5
@@ -127,13 +126,20 @@ def read_instance(source: object, options: ReadOptions) -> Bandit:
 
 def _bandit_from(fields: Fields) -> Bandit:
     """Make the bandit, and then give it what files hold and its constructor does not take."""
-    bandit = Bandit(
-        **{key: value for key, value in fields.items() if key not in ("own_states", "pooled", "is_table")}
-    )
+    bandit = Bandit(**{key: value for key, value in fields.items() if key not in (*_FILE_KEYS, "is_table")})
     if "own_states" in fields:
         set_own_states(bandit, fields["own_states"])
     if "pooled" in fields:
         set_pooled_model(bandit, _pooled_model(bandit, fields["pooled"]))
+    if "bins" in fields:
+        set_bins(bandit, fields["bins"])
+    if "evidence" in fields:
+        with naming_source("evidence"):
+            record = read_record(fields["evidence"], fields.get("warnings", []), transitions(bandit))
+        if record is None:
+            add_warnings(bandit, ["P has been edited since the fit, so the fit's evidence was ignored."])
+        else:
+            set_fit_record(bandit, record)
     return bandit
 
 
@@ -158,7 +164,11 @@ def _file_fields(path: Path, options: ReadOptions) -> tuple[Fields, list[str]]:
         fields, notes = _keyed_fields(read_arrays(read_bytes(path, MAX_UNPACKED_BYTES), _KEY_BY_LOWER_CASE))
     else:
         data = read_bytes(path)
-        text = "" if suffix == ".csv" or is_workbook(data) else decode(data, options.encoding)
+        text = (
+            ""
+            if suffix == ".csv" or is_workbook(data) or is_parquet(data)
+            else decode(data, options.encoding)
+        )
         if text and (suffix == ".json" or text.lstrip().startswith("{")):
             fields, notes = _keyed_fields(parse_json(text))
         else:
@@ -177,7 +187,7 @@ def _table_fields(data: bytes, options: ReadOptions) -> tuple[Fields, list[str]]
     lists_budgets = budgets_listed(options.alpha) or budgets_listed(options.budget)
     budget_is_a_share = not lists_budgets and (options.alpha or 0) < 1
     fields, notes, own_states = read_transitions(table, options.rest, budget_is_a_share)
-    return fields | {"own_states": own_states, "is_table": True}, notes
+    return fields | {"own_states": own_states, "is_table": True}, [*table.notes, *notes]
 
 
 def _keyed_fields(content: Fields) -> tuple[Fields, list[str]]:
@@ -192,6 +202,9 @@ def _keyed_fields(content: Fields) -> tuple[Fields, list[str]]:
             raise InputError(f"the key {key!r} appears twice, in different cases")
         elif value is not None:
             fields[key] = value
+    if "format_version" not in fields:
+        for key in (key for key in _KEYS_OF_A_FIT if fields.pop(key, None) is not None):
+            notes.append(f"The key {key!r} was ignored, as it is read only where format_version is given.")
     version = _with_numbers(fields.pop("format_version", INSTANCE_FORMAT), ".", "format_version")
     require_format(version, INSTANCE_FORMAT)
     for key, since in _FORMAT_OF_KEY.items():

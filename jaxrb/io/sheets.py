@@ -1,4 +1,4 @@
-"""Read the rows of text in a CSV file or an .xlsx workbook, before anything is known of their meaning."""
+"""Read the rows of text in a CSV file, a workbook or a Parquet file, before their meaning is known."""
 
 import contextlib
 import csv
@@ -7,12 +7,12 @@ import itertools
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime, time
+from datetime import datetime, time, timedelta
 from functools import partial
 from typing import Any, NamedTuple
 
 from jaxrb.base.errors import InputError
-from jaxrb.base.limits import MAX_UNPACKED_BYTES, require_file_size
+from jaxrb.base.limits import MAX_ROWS, MAX_UNPACKED_BYTES, require_file_size
 from jaxrb.io.numbers import StoredNumber
 from jaxrb.io.text_files import decode
 
@@ -33,13 +33,18 @@ class Sheet(NamedTuple):
     """Is one place to look for a header: a sheet of a workbook, or a CSV file split at one separator.
 
     `top` gives the first few rows and `rows` all of them. `records` gives the same cells faster, untrimmed
-    and with no line numbers. A workbook has no `separator`.
+    and with no line numbers. Only a CSV file has a `separator` and a `text`, only a workbook's sheet has a
+    `title`, and only a Parquet file has a data `frame`, from which long columns are read faster still.
     """
 
     top: Callable[[], Iterator[Row]]
     rows: Callable[[], Iterator[Row]]
     records: Callable[[], Iterator[Sequence[str]]]
     separator: str | None
+    text: str = ""
+    title: str | None = None
+    is_hidden: bool = False
+    frame: Any = None
 
 
 def is_workbook(data: bytes) -> bool:
@@ -47,10 +52,17 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in data
 
 
+def is_parquet(data: bytes) -> bool:
+    """Tell a Parquet file by its content."""
+    return data.startswith(b"PAR1") and b"\0" in data
+
+
 def sheets(data: bytes, encoding: str | None) -> list[Sheet]:
     """Return a workbook's sheets, or a text file's content split at each separator that it may use."""
     if is_workbook(data):
         return _workbook_sheets(data)
+    if is_parquet(data):
+        return [_parquet_sheet(data)]
     text = decode(data, encoding)
     return [
         Sheet(
@@ -58,6 +70,7 @@ def sheets(data: bytes, encoding: str | None) -> list[Sheet]:
             partial(_rows, text, mark),
             partial(_records, text, mark),
             mark,
+            text,
         )
         for mark in _SEPARATORS
     ]
@@ -126,10 +139,33 @@ def _workbook_sheets(data: bytes) -> list[Sheet]:
             partial(_cells, sheet, _HEADER_WITHIN),
             partial(_cells, sheet, None),
             partial(_sheet_records, sheet),
-            None,
+            separator=None,
+            title=sheet.title,
+            is_hidden=sheet.sheet_state != "visible",
         )
         for sheet in book.worksheets
     ]
+
+
+def _parquet_sheet(data: bytes) -> Sheet:
+    import pyarrow  # slow to import, and most files are not Parquet
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pyarrow.BufferReader(data))
+        if file.metadata.num_rows > MAX_ROWS:
+            raise InputError(f"the file has more than the limit of {MAX_ROWS:,} rows")
+        frame = file.read()
+    except (pyarrow.ArrowException, OSError) as error:
+        raise InputError(f"this is not a readable Parquet file ({error})") from None
+    header = Row(0, tuple(frame.column_names))
+
+    def rows() -> Iterator[Row]:
+        yield header
+        for line, values in enumerate(zip(*(column.to_pylist() for column in frame.columns), strict=True), 1):
+            yield Row(line, tuple(map(cell_text, values)))
+
+    return Sheet(lambda: iter([header]), rows, lambda: (row.cells for row in rows()), None, frame=frame)
 
 
 def _cells(sheet: Any, most_rows: int | None) -> Iterator[Row]:
@@ -149,8 +185,10 @@ def cell_text(value: object) -> str:
     """Write a value from a workbook or a data frame as a CSV file would. What is missing is empty."""
     if value is None or str(value) in ("<NA>", "NaT") or (isinstance(value, float) and value != value):
         return ""
-    if isinstance(value, datetime) and value.time() == time():
+    if isinstance(value, datetime) and value.time() == time() and value.tzinfo is None:
         return value.date().isoformat()
+    if isinstance(value, timedelta):
+        return f"{value / timedelta(days=1):.12f}".rstrip("0").rstrip(".") + " days"
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value).strip()
     return StoredNumber(int(value) if float(value).is_integer() and abs(value) < 1e15 else value)

@@ -4,26 +4,45 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
-from jaxrb.base.text import to_half_width
+from jaxrb.base.text import first_few, to_half_width
 from jaxrb.io.sheets import Row, Sheet, sheets
+
+# One column may serve as both of these, as a score does.
+_MAY_SHARE = {"state", "next_state", "reward"}
 
 
 class Table(NamedTuple):
-    """Holds a sheet and its header. `renamed` maps our name for a column to the user's heading."""
+    """Holds a sheet and its header.
+
+    Attributes:
+        renamed: maps our name for a column to the user's heading.
+        ignored: the headings of the columns that are not to be read.
+        notes: warnings about how the table was found.
+    """
 
     sheet: Sheet
     header: Row
     renamed: Mapping[str, str]
+    ignored: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def places(self, column: str) -> list[int]:
         """Return where the header has this column, under the user's name for it or else under ours."""
         headings = [heading(cell) for cell in self.header.cells]
-        taken = {heading(name) for ours, name in self.renamed.items() if ours != column}
+        taken = {heading(name) for ours, name in self.renamed.items() if not self._may_share(column, ours)}
+        taken.update(map(heading, self.ignored))
         for wanted in (heading(self.renamed.get(column, column)), heading(column)):
             if wanted in headings and wanted not in taken:
                 return [place for place, found in enumerate(headings) if found == wanted]
         return []
+
+    def _may_share(self, column: str, other: str) -> bool:
+        """Return whether `column` may be read from the heading that the user gave to `other`."""
+        if column == "reward" and other != column and column not in self.renamed:
+            return False  # a state that is headed "reward" is the reward too only if the user says so
+        return column == other or ("reward" in (column, other) and {column, other} <= _MAY_SHARE)
 
     def places_of(self, columns: Sequence[str]) -> list[int]:
         """Return the one place of each of these `columns`, and refuse any that appears twice."""
@@ -55,7 +74,7 @@ class Table(NamedTuple):
         return rows
 
     def _require_filled(self, line: int, cells: dict[str, str], may_be_empty: Sequence[str]) -> None:
-        formula = "" if self.sheet.separator else ", or holds a formula whose value was never saved"
+        formula = ", or holds a formula whose value was never saved" if self.sheet.title else ""
         for column, cell in cells.items():
             if not cell and column not in may_be_empty:
                 raise InputError(f"line {line}: the column {column!r} is empty{formula}")
@@ -64,19 +83,30 @@ class Table(NamedTuple):
 def find_table(
     data: bytes, columns: Sequence[str], encoding: str | None = None, renamed: Mapping[str, str] | None = None
 ) -> Table:
-    """Find the table under the first row that holds all the `columns`, in a CSV file or a workbook."""
+    """Find the table under the first row that holds all the `columns`. Hidden sheets are never read."""
+    found: list[Table] = []
     closest = None
     fewest = list(columns)
     for sheet in sheets(data, encoding):
         for row in sheet.top():
             table = Table(sheet, row, renamed or {})
             missing = [column for column in columns if not table.places(column)]
-            if not missing:
+            if not missing and sheet.title is None:
                 return table
-            if len(missing) < len(fewest):
+            if not missing:
+                found.append(table)
+                break
+            if len(missing) < len(fewest) and not sheet.is_hidden:
                 closest = row
                 fewest = missing
+    if visible := [table for table in found if not table.sheet.is_hidden]:
+        return _first_of(visible)
     needed = ", ".join((renamed or {}).get(column, column) for column in columns)
+    if found:
+        raise InputError(
+            f"only the hidden sheet {found[0].sheet.title!r} has the columns {needed}: "
+            "unhide it if it is the one to read"
+        )
     if closest:
         raise InputError(
             f"line {closest.line}: the header has no column {fewest[0]!r}; it needs {needed}. "
@@ -85,13 +115,22 @@ def find_table(
     raise InputError(f"found no header with the columns {needed}")
 
 
+def _first_of(tables: list[Table]) -> Table:
+    """Return the first of a workbook's tables, with a warning that names any others."""
+    first, *others = (repr(table.sheet.title) for table in tables)
+    if not others:
+        return tables[0]
+    text = f"Only the sheet {first} was read, though the same columns are in {first_few(others)}."
+    return tables[0]._replace(notes=[Note(Code.NOT_READ, text)])
+
+
 def read_renaming(columns: object) -> dict[str, str]:
     """Read the option `columns`, which is a mapping, or text such as "state=from,cost=price"."""
     if columns is None:
         return {}
     error = InputError(f"columns must pair our names with the file's, as in cost=price, not {columns!r:.60}")
     if isinstance(columns, str):
-        pairs = [item.partition("=")[::2] for item in columns.split(",")]
+        pairs = [item.partition("=")[::2] for item in re.split(",(?=[^,]*=)", columns)]
     elif isinstance(columns, Mapping):
         pairs = list(columns.items())
     else:

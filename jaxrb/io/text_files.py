@@ -1,12 +1,16 @@
 """Read a text file in whichever encoding it was saved."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
 from pathlib import Path
 
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_FILE_BYTES, require_file_size
 
+_GZIP_MARK = b"\x1f\x8b"
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,10 +28,19 @@ _NAME_IT = "save it as UTF-8, or name its encoding with --encoding (encoding=)"
 
 
 def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
-    """Read a file. Reading stops at `most` bytes, so an endless pipe is refused too."""
+    """Read a file, and unpack it if it is gzipped.
+
+    Reading stops at `most` bytes, so an endless one is refused.
+    """
     with path.open("rb") as file:
         data = file.read(most + 1)
     require_file_size(len(data), most=most)
+    if data.startswith(_GZIP_MARK):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"this is not a readable .gz file ({error})") from None
+        require_file_size(len(data), "the file, unpacked,", most)
     if not data:
         raise InputError("the file is empty")
     return data

@@ -20,6 +20,10 @@ from jaxrb.model.distributions import as_rows, look_like_percentages, normalised
 from jaxrb.model.validation import Labels, mean_rewards, rows_of_action
 
 COLUMNS = ("state", "action", "next_state", "probability", "reward")
+_LABEL_OF_A_COST = re.compile(
+    r"cost[\s_-]+(centre|center|ctr|code|id|no|nr|number|type|category|class|group|account|object|element|"
+    r"pool|owner|currency|name|description|note|date|band|tier)s?([\W_].*)?"
+)
 
 
 class TableModel(NamedTuple):
@@ -52,10 +56,14 @@ def read_transitions(table: Table, rest: str | None, budget_is_a_share: bool) ->
 
 
 def cost_columns(table: Table) -> list[str]:
-    """Return the column `cost`, or else cost_NAME for each budget, in the order of the header."""
+    """Return the column `cost`, or else cost_NAME for each budget, in the order of the header.
+
+    A heading such as "Cost centre" labels a cost and is not one, unless the user maps it to one.
+    """
     if table.places("cost"):
         return ["cost"]
-    names = [*table.renamed, *(cell.casefold() for cell in table.header.cells)]
+    headings = (cell.casefold() for cell in table.header.cells)
+    names = [*table.renamed, *(name for name in headings if not _LABEL_OF_A_COST.fullmatch(name))]
     found = {
         table.places(name)[0]: name
         for name in names[::-1]

@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxrb.base.arrays import Flags, Floats, Ints
-from jaxrb.base.codes import Code, Note
+from jaxrb.base.codes import BEARING_ON_RESULTS, Code, Note
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.model import validation
+from jaxrb.model.bins import checked_edges
 from jaxrb.model.content import file_header, oldest_content
 from jaxrb.model.distributions import as_rows
+from jaxrb.model.evidence import FitRecord
 from jaxrb.model.layouts import read_arrays
 from jaxrb.model.transitions import Transitions, as_given, stored
 
@@ -74,7 +76,10 @@ class Bandit:
     _has_counts: bool
     # [K, S]. False for the states that a CSV file lists for other types only.
     _own_states: Flags
+    # What only a fitted model has. Older pickles lack the last two, so those have defaults.
     _pooled: "Bandit | None"
+    _fit: FitRecord | None = None
+    _bins: Floats | None = None
 
     def __init__(
         self,
@@ -217,6 +222,20 @@ def with_dynamics(bandit: Bandit, P: Any, R: Floats, **changes: Any) -> Bandit:
 def set_pooled_model(bandit: Bandit, pooled: Bandit) -> None:
     """Keep, beside a fitted model, the one for all its arms together."""
     vars(bandit)["_pooled"] = pooled
+
+
+def set_fit_record(bandit: Bandit, record: FitRecord) -> None:
+    """Keep a fit's evidence, and let the model's results repeat the warnings that bear on them."""
+    vars(bandit)["_fit"] = record
+    for kind, text in record.warnings:
+        code = Code.__members__.get(kind.upper(), Code.ROWS_LEFT_OUT)
+        if code in BEARING_ON_RESULTS:
+            vars(bandit)["warnings"] += (Note(code, f"From the fit: {text}"),)
+
+
+def set_bins(bandit: Bandit, edges: object) -> None:
+    """Record the edges [S + 1] of the bins that the states stand for."""
+    vars(bandit)["_bins"] = checked_edges(edges, len(bandit.states))
 
 
 def with_pooled_type(bandit: Bandit) -> Bandit:

@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxrb.base.limits import MAX_DENSE_STATES, MAX_ENTRIES
 from jaxrb.model import validation
+from jaxrb.model.evidence import record_content
 
 if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
 
 # The newest format of instance files. Each is written in the oldest that holds it.
-INSTANCE_FORMAT = 3
+INSTANCE_FORMAT = 4
 
 
 def oldest_content(bandit: "Bandit") -> dict[str, Any]:
@@ -19,14 +20,20 @@ def oldest_content(bandit: "Bandit") -> dict[str, Any]:
     content = file_header(bandit)
     unlabelled = (bandit.types, bandit.actions) == (("0",), validation.TWO_ACTIONS)
     is_plain = isinstance(bandit.alpha, float) and not (bandit.at_most or bandit._has_counts)
-    if unlabelled and is_plain and fits_older_formats(bandit):
+    if (
+        unlabelled
+        and is_plain
+        and bandit._fit is None
+        and bandit._bins is None
+        and fits_older_formats(bandit)
+    ):
         arrays = {key: getattr(bandit, key).tolist() for key in ("P0", "P1", "R0", "R1", "start")}
         return {"format_version": 1} | {key: content[key] for key in ("name", "alpha", "states")} | arrays
     return file_content(bandit)
 
 
 def file_content(bandit: "Bandit") -> dict[str, Any]:
-    """Return the content of an instance file of format 2, or of format 3 if the model needs that."""
+    """Return the content of an instance file of format 2, or of a later one if the model needs that."""
     types = slice(None) if len(bandit.types) > 1 else 0
     content = file_header(bandit) | {"layout": "state-first"} | _arrays_as_lists(bandit, types)
     if bandit._pooled is not None:
@@ -35,6 +42,10 @@ def file_content(bandit: "Bandit") -> dict[str, Any]:
         content |= {"format_version": 3, "own_states": bandit._own_states.tolist()}
     if not (bandit.allowed.all() and fits_older_formats(bandit)):
         content["format_version"] = 3
+    if bandit._bins is not None:
+        content |= {"format_version": 4, "bins": bandit._bins.tolist()}
+    if bandit._fit is not None:
+        content |= {"format_version": 4} | record_content(bandit._fit, bandit._transitions)
     return content
 
 

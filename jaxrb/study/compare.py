@@ -5,8 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from jaxrb.base.arguments import whole_number
 from jaxrb.base.codes import Code, code_of
 from jaxrb.base.errors import InputError, PolicyNotApplicable
+from jaxrb.base.limits import USUAL_DRAWS
 from jaxrb.base.progress import showing_progress
 from jaxrb.device.padding import MANY_TRANSITIONS
 from jaxrb.engine.devices import is_first_process
@@ -16,10 +18,12 @@ from jaxrb.estimate.clock import start_clock
 from jaxrb.estimate.gap import Measurement
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import INTERRUPTED, Gap, Interrupted
+from jaxrb.fitting.plausible import plausible_models
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all
 from jaxrb.policies.registry import POLICIES
 from jaxrb.study.comparison import Comparison, summarise
+from jaxrb.study.draws import DrawnRuns, Gains
 from jaxrb.theory.problem import Problem, make_problem
 
 # The first round, with a short run of each policy, may take this share of the time.
@@ -30,6 +34,9 @@ _MOST_GROWTH = 6
 _LEAST_GROWTH = 1.5
 # With losses on fewer paths than this, a longer run will have to turn to rare events.
 _HARDLY_ANY_PATHS = 4
+# On a fitted model the draws get this share of the time, and whatever the ranking leaves.
+_DRAWS_SHARE = 0.7
+_MOST_DRAWS = 10**5
 
 
 def compare(
@@ -45,6 +52,7 @@ def compare(
     seed: int = 0,
     devices: int | None = None,
     progress: bool = False,
+    draws: int = USUAL_DRAWS,
 ) -> Comparison:
     """Rank policies on one model, and say which to run.
 
@@ -52,6 +60,8 @@ def compare(
         policies: names, or policies of your own. If left out, every built-in one that applies.
         arms, budget, horizon, discount, plan_with, seed, devices, progress: as for `gap`.
         max_seconds: the time for all the policies together. Compiling does not count.
+        draws: on a fitted model, the most plausible true models to run each policy on, for its `gain`.
+            They share the time. 0 switches that off.
 
     A policy that fails or does not apply is listed under `skipped`. On Ctrl-C, the KeyboardInterrupt
     has a `result` with what was known so far.
@@ -63,7 +73,7 @@ def compare(
     options = RunOptions(max_seconds=max_seconds, seed=seed, devices=devices)
     with showing_progress(progress and is_first_process()):
         problem = make_problem(bandit, arms, budget, horizon, discount, plan_with)
-        return run_comparison(problem, policies, options, progress, on_row=lambda row: None)
+        return run_comparison(problem, policies, options, progress, on_row=lambda row: None, draws=draws)
 
 
 def run_comparison(
@@ -72,8 +82,15 @@ def run_comparison(
     options: RunOptions,
     progress: bool,
     on_row: Callable[[Gap], None],
+    draws: int = USUAL_DRAWS,
 ) -> Comparison:
     """Do the work of `compare`, and call `on_row` with each gap as it is measured."""
+    draws = whole_number("draws", draws, 0, _MOST_DRAWS)
+    for note in problem.notes:
+        if code_of(note) is Code.NO_BUDGET:
+            raise InputError(f"there is nothing to compare. {note}")
+    if draws and problem.model._fit is not None:
+        problem = replace(problem, is_one_of_many=True)
     is_patient = policies is not None
     if policies is None:
         definitions = (entry.definition for entry in POLICIES)
@@ -84,6 +101,8 @@ def run_comparison(
             run.skip_slow_builds()
         run.first_round()
         run.closer_looks()
+        if problem.is_one_of_many:
+            run.on_plausible_models(draws)
     except KeyboardInterrupt:
         raise Interrupted(run.summary([INTERRUPTED])) from None
     finally:
@@ -114,8 +133,10 @@ class _ComparisonRun:
         self._options = options
         self._progress = progress
         self._on_row = on_row
-        self._first_seconds = _FIRST_ROUND_SHARE * options.max_seconds / len(choices)
-        self._seconds_left = options.max_seconds
+        self._seconds_for_draws = _DRAWS_SHARE * options.max_seconds if problem.is_one_of_many else 0.0
+        self._seconds_left = options.max_seconds - self._seconds_for_draws
+        self._first_seconds = _FIRST_ROUND_SHARE * self._seconds_left / len(choices)
+        self._drawn: DrawnRuns | None = None
         self._rows: dict[str, Gap] = {}
         self._skipped: dict[str, str] = {}
         self._last_run: dict[str, _LastRun] = {}
@@ -168,11 +189,26 @@ class _ComparisonRun:
             if wanted[name] == before.rtol and self._last_run[name].seconds < _LEAST_GROWTH * before.seconds:
                 given_up.add(name)  # it stopped of its own accord, so more time would change nothing
 
+    def on_plausible_models(self, draws: int) -> None:
+        """Run the policies that could be measured on models drawn from the fit's evidence."""
+        models = plausible_models(self._problem.model)
+        assert models is not None
+        choices = {
+            row.policy: self._choices[row.policy] for row in ranking.best_first([*self._rows.values()])
+        }
+        seconds = self._seconds_for_draws + max(self._seconds_left, 0)
+        self._drawn = DrawnRuns(self._problem, models, choices, replace(self._options, max_seconds=seconds))
+        with showing_progress(self._progress and is_first_process()):
+            self._drawn.run(draws)
+
     def summary(self, warnings: list[str]) -> Comparison:
         """Rank what has been measured so far."""
         waiting = [name for name in self._choices if name not in self._rows and name not in self._skipped]
         interrupted = dict.fromkeys(waiting, "the comparison was interrupted before it was measured")
-        return summarise(self._problem, [*self._rows.values()], self._skipped | interrupted, warnings)
+        gains = None if self._problem.model._fit is None else Gains(0, {}, None, [])
+        if self._drawn:
+            gains = self._drawn.result()
+        return summarise(self._problem, [*self._rows.values()], self._skipped | interrupted, warnings, gains)
 
     def _in_doubt(self, given_up: set[str]) -> dict[str, float]:
         wanted = ranking.wanted_errors([*self._rows.values()])

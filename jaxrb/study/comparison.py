@@ -8,9 +8,8 @@ from jaxrb.base.codes import Note, code_of
 from jaxrb.base.record import Record
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
-from jaxrb.policies.registry import find_entry
-from jaxrb.theory.exact.markov import idle_reward, idle_total
-from jaxrb.theory.lp.reachable import reachable_bound
+from jaxrb.study.advice import advise
+from jaxrb.study.draws import Gains
 from jaxrb.theory.problem import Problem
 
 if TYPE_CHECKING:
@@ -22,9 +21,16 @@ _LEAST_ROOM = 1e-9
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Standing(Gap):
-    """Holds a policy's gap, and its `benefit`: the share that it wins of all that acting could add."""
+    """Holds a policy's gap, and its `benefit`: the share that it wins of all that acting could add.
+
+    On a fitted model, `gain` is what it adds to the idle reward: the mean over plausible true models. Nine
+    in ten of those lie between `gain_low` and `gain_high`.
+    """
 
     benefit: float | None = None
+    gain: float | None = None
+    gain_low: float | None = None
+    gain_high: float | None = None
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -43,34 +49,39 @@ class Comparison(Record):
     skipped: dict[str, str]
     advice: str
     warnings: list[str]
+    cost_of_not_knowing: float | None = None
+    draws: int | None = None
 
     def __repr__(self) -> str:
         head = f"{self.name!r}, {len(self.rows)} policies, best={self.best!r}"
         return f"Comparison({head}, advice={self.advice!r})"
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each policy's gap with its 95% interval, on a logarithmic scale. Returns the axes."""
+        """Draw each policy's gap with its 95% interval, or on a fitted model its gain. Returns the axes."""
         from jaxrb.study import ranking_plot
 
-        return ranking_plot.draw(ax, f"{self.name}, N = {self.arms:,}", self.rows, self.best)
+        title = f"{self.name}, N = {self.arms:,}"
+        if any(row.gain is not None for row in self.rows):
+            return ranking_plot.draw_gains(ax, title, self.rows, self.bound - self.idle_reward)
+        return ranking_plot.draw(ax, title, self.rows, self.best)
 
 
-def summarise(problem: Problem, gaps: Sequence[Gap], skipped: dict[str, str], notes: list[str]) -> Comparison:
+def summarise(
+    problem: Problem, gaps: Sequence[Gap], skipped: dict[str, str], notes: list[str], gains: Gains | None
+) -> Comparison:
     """Rank the measured `gaps`, and put what they mean into words."""
     lp = problem.lp
-    horizon = problem.horizon
-    idle = (
-        idle_total(problem.model, problem.mean_start, horizon.weights)
-        if horizon
-        else idle_reward(problem.model, problem.start)
-    )
+    idle = problem.idle_reward
     room = problem.bound - idle
     gaps = ranking.best_first(gaps)
 
     def standing(row: Gap) -> Standing:
         loss = row.gap if row.resolved else row.gap_upper
         benefit = 1 - loss / room if loss is not None and room > _LEAST_ROOM * lp.reward_range else None
-        return Standing(**vars(row), benefit=benefit)
+        if gains is None or row.policy not in gains.by_policy:
+            return Standing(**vars(row), benefit=benefit)
+        mean, low, high = gains.interval(row.policy)
+        return Standing(**vars(row), benefit=benefit, gain=mean, gain_low=low, gain_high=high)
 
     rows = [standing(row) for row in gaps]
     best = ranking.best(gaps)
@@ -92,37 +103,11 @@ def summarise(problem: Problem, gaps: Sequence[Gap], skipped: dict[str, str], no
         rows=rows,
         best=best,
         skipped=skipped,
-        advice=_advice(problem, rows, best),
-        warnings=notes + common + own,
+        advice=advise(problem, rows, best, gains),
+        warnings=notes + common + own + (gains.warnings if gains else []),
+        cost_of_not_knowing=gains.cost_of_not_knowing if gains else None,
+        draws=gains.draws if gains else None,
     )
-
-
-def _advice(problem: Problem, rows: list[Standing], best: list[str]) -> str:
-    known = [row for row in rows if ranking.log10_loss(row) is not None]
-    if not known:
-        return "No policy could be measured in this time, so there is no advice yet: give it more seconds."
-    runnable = [row for row in known if (entry := find_entry(row.policy)) is None or entry.runs_real_arms]
-    choice = (runnable or known)[0]
-    others = [name for name in best if name != choice.policy]
-    advice = f"Run {choice.policy}"
-    if others and choice.policy in best:
-        verb = "does" if len(others) == 1 else "do"
-        advice += f" ({', '.join(others)} {verb} as well, as far as this run can tell)"
-
-    # No policy can earn more than the bound that arms can reach, so that caps what another could add.
-    lp = problem.lp
-    reachable = None if problem.horizon else reachable_bound(problem.model, lp, problem.start.astype(float))
-    loss = (choice.gap or 0) + 2 * (choice.gap_se or 0) if choice.resolved else choice.gap_upper or 0
-    most = max(loss - (0 if reachable is None else lp.bound - reachable), 0)
-    if most == 0:
-        advice += ". No other policy could add anything that a float can hold."
-    else:
-        period = " in all" if problem.horizon else " and step"
-        share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
-        advice += f". No other policy could add more than {most:.2g} an arm{period}{share}."
-    if unknown := [row.policy for row in rows if row not in known]:
-        advice += f" It was not compared with {', '.join(unknown)}, which could not be measured in this time."
-    return advice
 
 
 def _under_name(policy: str, warning: str) -> str:

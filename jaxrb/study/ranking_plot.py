@@ -1,13 +1,16 @@
-"""Draw a comparison: one line for each policy, on a scale that holds gaps of any size."""
+"""Draw a comparison: one line for each policy, with its gap or with its gain."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxrb.estimate.ranking import has_only_upper_limit, log10_loss
 from jaxrb.estimate.result import Gap
 from jaxrb.study.canvas import Axes, new_axes, ticker, without_latex
 from jaxrb.study.plots import BAND, plain, style
+
+if TYPE_CHECKING:
+    from jaxrb.study.comparison import Standing
 
 
 def figure_options(rows: int) -> dict[str, Any]:
@@ -55,6 +58,26 @@ def draw(ax: Axes | None, title: str, rows: Sequence[Gap], best: Sequence[str]) 
     ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$"))
     ax.set(xlim=(left, right), ylim=(max(len(rows), 1) - 0.4, -0.6))
     ax.set_xlabel("gap to the bound, with its 95% interval (less is better; the best are bold)")
+    ax.set_title(plain(title), parse_math=False)
+    ax.grid(alpha=0.25, axis="x")
+    return ax
+
+
+@without_latex()
+def draw_gains(ax: Axes | None, title: str, rows: Sequence["Standing"], room: float) -> Axes:
+    """Draw each policy's gain over plausible models, and on the fit, whose bound leaves `room`."""
+    ax = ax or new_axes(figure_options(len(rows)), on_screen=True)
+    ax.axvline(0, color="0.4", linewidth=0.8)
+    for line, row in enumerate(rows):
+        colour, *_ = style(row.policy)
+        if row.gap is not None:
+            ax.plot(room - row.gap, line, marker="x", color="0.4")
+        if row.gain is not None:
+            ax.plot([row.gain_low or 0, row.gain_high or 0], [line, line], "|-", markersize=8, color=colour)
+            ax.plot(row.gain, line, "o", markersize=6, color=colour)
+    ax.set_yticks(range(len(rows)), [plain(row.policy) for row in rows], parse_math=False)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.set_xlabel("gain over resting, with its 90% interval (× is the gain on the fitted model)")
     ax.set_title(plain(title), parse_math=False)
     ax.grid(alpha=0.25, axis="x")
     return ax

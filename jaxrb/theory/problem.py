@@ -14,7 +14,8 @@ from jaxrb.model.alignment import aligned
 from jaxrb.model.bandit import Bandit, apportion, by_type, default_arms, require_bandit, transitions
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
-from jaxrb.theory.horizon.schedule import Schedule, looseness_note, solve_horizon
+from jaxrb.theory.exact.markov import idle_reward, idle_total
+from jaxrb.theory.horizon.schedule import Schedule, at_same_prices, looseness_note, solve_horizon
 from jaxrb.theory.lp.graphs import end_components, links_under, possible_moves, reachable
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.lp.relaxation import Relaxation, solve_relaxation
@@ -35,6 +36,8 @@ class Problem:
         budget: what they may spend in a step.
         lp: the long-run LP of `model`. Over a horizon, the bound and the losses come from `schedule` instead.
         notes: warnings about how N and the budget were rounded.
+        given_schedule: what stands in for the solution over a horizon, in a problem made by `run_on`.
+        is_one_of_many: whether other models of its shape will be run too, and should share its programs.
     """
 
     model: Bandit
@@ -44,6 +47,8 @@ class Problem:
     budget: Budget
     lp: Relaxation
     notes: tuple[str, ...] = ()
+    given_schedule: Schedule | None = None
+    is_one_of_many: bool = False
 
     @property
     def horizon(self) -> Horizon | None:
@@ -54,7 +59,7 @@ class Problem:
     def schedule(self) -> Schedule:
         """The solution of the LP over the horizon."""
         assert self.horizon
-        return solve_horizon(self.model, self.lp, self.horizon)
+        return self.given_schedule or solve_horizon(self.model, self.lp, self.horizon)
 
     @property
     def bound(self) -> float:
@@ -72,6 +77,24 @@ class Problem:
             return self
         lp = solve_relaxation(self.planning_model, self.lp.alphas, self.counts)
         return replace(self, model=self.planning_model, lp=lp)
+
+    def run_on(self, truth: Bandit) -> "Problem":
+        """Return the problem in which arms move as in `truth`, to measure policies that are already built.
+
+        Over a horizon it keeps this problem's prices, so its bound is good for nothing but finding rewards.
+        """
+        if self.horizon:
+            return replace(
+                self, model=truth, given_schedule=at_same_prices(self.schedule, truth, self.lp, self.horizon)
+            )
+        return replace(self, model=truth, lp=solve_relaxation(truth, self.lp.alphas, self.counts))
+
+    @property
+    def idle_reward(self) -> float:
+        """What an arm earns by the criterion, if none is ever acted on."""
+        if self.horizon:
+            return idle_total(self.model, self.mean_start, self.horizon.weights)
+        return idle_reward(self.model, self.start)
 
     @cached_property
     def n_arms(self) -> int:
@@ -184,7 +207,13 @@ def problem_from_counts(model: Bandit, counts: Ints, given_budget: object) -> Pr
     notes: list[str] = []
     wanted = np.atleast_1d(model.alpha)[0] * n_arms
     limit = budget.limits[0]
-    if given_budget is None and abs(wanted - limit) > 1e-11 * wanted:
+    if (
+        given_budget is None
+        and not budget.possible_actions(n_arms)[1:].any()
+        and model.allowed[..., 1:].any()
+    ):
+        notes.append(Note(Code.NO_BUDGET, _no_budget(wanted, budget)))
+    elif given_budget is None and abs(wanted - limit) > 1e-11 * wanted:
         notes.append(
             Note(
                 Code.BUDGET_ROUNDED,
@@ -194,6 +223,15 @@ def problem_from_counts(model: Bandit, counts: Ints, given_budget: object) -> Pr
         )
     lp = solve_relaxation(model, budget.limits / n_arms, counts)
     return Problem(model=model, planning_model=model, counts=counts, budget=budget, lp=lp, notes=tuple(notes))
+
+
+def _no_budget(wanted: float, budget: Budget) -> str:
+    cause = (
+        f"αN = {wanted:.3g} rounds to a budget of 0"
+        if budget.counts_pulls
+        else "The budget αN pays for no action"
+    )
+    return f"{cause}, so no arm can be acted on. Give a larger --budget, --alpha or number of arms."
 
 
 def limit_problem(model: Bandit) -> Problem:

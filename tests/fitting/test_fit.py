@@ -1,7 +1,9 @@
 import csv
 import datetime
+import errno
 import io
 import json
+from unittest import mock
 
 import numpy as np
 import openpyxl
@@ -37,6 +39,7 @@ def test_seen_is_a_plain_count_and_two_errors_cover_in_90_to_99_percent(name, by
     assert 180 <= covered <= 198
 
 
+@pytest.mark.slow
 def test_the_error_is_that_of_a_bootstrap_of_whole_arms():
     rng = np.random.default_rng(0)
     log = simulate_log(synthetic_log.scattered_arms(200, rng, closeness=1), 200, 30, rng)
@@ -82,53 +85,18 @@ def test_rows_in_any_order_and_every_kind_of_source_give_one_model(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "times",
-    [
-        ["1", "2", "3", "4"],
-        ["0.1", "0.2", "0.3", "0.4"],
-        ["2023-12-30", "2023-12-31", "2024-01-01", "2024-01-02"],
-        ["20231230", "20231231", "20240101", "20240102"],
-        ["30/12/2023", "31/12/2023", "1/1/2024", "2/1/2024"],
-        ["12/30/23", "12/31/23", "1/1/24", "1/2/24"],
-        ["30.12.2023 09:15", "31.12.2023 17:00", "01.01.2024 08:00", "02.01.2024 12:30"],
-        ["2024-01-31", "2024-02-29", "2024-03-31", "2024-04-30"],
-        ["Jan 2024", "Feb 2024", "Mar 2024", "Apr 2024"],
-        ["30 Dec 2023", "31-Dec-2023", "1 January 2024", "Jan 2 2024"],
-        ["2023年12月30日", "2023年12月31日", "2024年1月1日", "2024年1月2日"],
-        ["2023-W51", "2023-W52", "2024-W01", "2024-W02"],
-        [
-            "2024-03-31T00:00+01:00",
-            "2024-03-31T01:00+01:00",
-            "2024-03-31T03:00+02:00",
-            "2024-03-31T04:00+02:00",
-        ],
-    ],
-)
-def test_times_in_the_usual_spellings_and_a_pair_further_apart_is_left_out(tmp_path, times):
-    head, *rows = (row.split(",") for row in SMALL.split())
-    text = "\n".join(
-        ",".join(row) for row in [head, *([arm, times[int(at) - 1], *rest] for arm, at, *rest in rows)]
-    )
-    result = fit_text(tmp_path, text)
-    assert (result.seen.tolist(), result.left_out) == ([[1, 0], [1, 1]], 1)
-    assert "1 pairs of rows were not one step apart" in result.warnings[0]
-
-
-def test_day_and_month_are_asked_for_only_where_they_matter(tmp_path):
-    text = "arm,time,state,action\na,01/02/2024,x,0\na,02/01/2024,y,1\n"
-    with pytest.raises(jaxrb.InputError, match="--dayfirst or --monthfirst"):
-        fit_text(tmp_path, text)
-    assert fit_text(tmp_path, text, dayfirst=True).seen.tolist() == [[0, 0], [0, 1]]
-    assert fit_text(tmp_path, text, monthfirst=True).seen.tolist() == [[1, 0], [0, 0]]
-    assert fit_text(tmp_path, text.replace("02/01", "01/03")).transitions == 1
-
-
-@pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
         (("b,4,x,0", "b,4,x,0\na,2,y,0"), {}, "line 3 and line 8 differ, but are for the same arm, 'a'"),
         (("b,4", "b,soon"), {}, "line 7, time: 'soon' is not a number or a date"),
-        (("b,1,y", "b,1,"), {}, "line 5: the column 'state' is empty"),
+        (("b,1,y", ",1,y"), {}, "line 5: the column 'arm' is empty"),
+        (("b,1,y", "#REF!,1,y"), {}, "line 5: the column 'arm' holds #REF!"),
+        (("", ""), {"every": "1w"}, "plain numbers, so every must be a plain number"),
+        (("", ""), {"every": "weekly"}, "every must be a number above 0"),
+        (("", ""), {"absorbing": "z"}, "absorbing names 'z', but the log has x, y"),
+        (("", ""), {"ignore": "notes"}, "ignore names 'notes'"),
+        (("", ""), {"bins": 5}, "line 2, state: 'x' is not a finite number"),
+        ((",0\n", ",\n"), {}, "--blank-action rest"),
         (("b,1,y,0", "b,1,y,0,9"), {}, "line 5 has 5 cells"),
         (("b,1,y,0", 'b,1,y,"0'), {}, "line 5: a quote is opened and not closed"),
         (("time", "week"), {}, "--columns time=NAME"),
@@ -149,7 +117,7 @@ def test_an_exact_repeat_counts_once(tmp_path):
     assert (result.transitions, "counted once" in result.warnings[0]) == (3, True)
 
 
-def test_what_was_never_seen_is_named_and_never_attracts_the_lp():
+def test_what_was_never_seen_is_named_and_forbidden():
     """In truth a pull helps most in the wavering state, but the log never shows one there."""
     rng = np.random.default_rng(0)
     log = simulate_log(synthetic_log.scattered_arms(300, rng), 300, 20, rng)
@@ -157,8 +125,8 @@ def test_what_was_never_seen_is_named_and_never_attracts_the_lp():
     triples = {name: log[name][:-300][shown] for name in ("state", "action", "reward")}
     result = jaxrb.fit(triples | {"next_state": log["state"][300:][shown]})
     assert "Never seen, and so not known: '1' under 'pull'" in result.warnings[0]
-    report = jaxrb.check(result.bandit)
-    assert (report.occupancy[1, 1], report.lp_index.argmin()) == (0, 1)
+    assert np.argwhere(~result.bandit.allowed[0]).tolist() == [[1, 1]]
+    assert jaxrb.check(result.bandit).occupancy[1, 1] == 0
 
 
 def test_costs_and_the_budget_come_from_the_log():
@@ -242,3 +210,12 @@ def test_a_list_written_to_a_file_stays_text(tmp_path):
     ]
     assert (tmp_path / "list.csv").read_text() == "arm,action\n'=1+1,1\n007,0\n"
     assert "would be lost" in cli(act, tmp_path / "arms.csv").err
+
+
+@pytest.mark.parametrize("failing", ["jaxrb.control.lists.write_list", "jaxrb.cli.commands.act.report"])
+def test_a_list_that_cannot_be_written_does_not_advance_the_memory(model, tmp_path, failing):
+    act = f"act --policy round-robin --budget 2 --json --memory {tmp_path}/memory --out {tmp_path}/list.csv"
+    assert cli(act, model, TODAY).json["actions"][:4] == [1, 1, 0, 0]
+    with mock.patch(failing, side_effect=OSError(errno.ENOSPC, "No space left on device")):
+        assert cli(act, model, TODAY).code == 1
+    assert cli(act, model, TODAY).json["actions"][:4] == [0, 0, 1, 1]

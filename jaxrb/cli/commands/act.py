@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxrb
+from jaxrb.base.codes import Code, code_of
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.cli import options
@@ -48,7 +49,6 @@ def act(
 ) -> None:
     """Choose this period's action for each real arm, and print them as CSV: 0 is rest."""
     from jaxrb.base.storage import require_writable
-    from jaxrb.control.lists import as_csv, write_list
     from jaxrb.control.observations import read_arms
 
     if out is not None:
@@ -71,18 +71,34 @@ def act(
         raise InputError(
             f"{choice.name} remembers arms from one call to the next: give it a file with --memory"
         )
-    decided = controller._act_on(seen, amounts, step, explain)
-    actions = (decided.actions if explain else decided).tolist()
-    warnings = [*bandit.warnings, *choice.warnings, *seen.notes]
+    # That a fit flatters its bound has no bearing on who is listed.
+    of_model = [note for note in bandit.warnings if code_of(note) is not Code.OPTIMISTIC_FIT]
 
+    def deliver(decided: Any, notes: list[str]) -> None:
+        if is_fresh:
+            say(f"Ties were broken with a fresh seed. To repeat this list, give --seed {seed}")
+        warnings = [*of_model, *choice.warnings, *seen.notes, *notes]
+        rest = {"seed": None if memory else seed, "warnings": warnings}
+        _write(_columns(bandit, names, decided, explain), rest, out, as_json)
+
+    controller._act_on(seen, amounts, step, explain, deliver)
+
+
+def _columns(bandit: "jaxrb.Bandit", names: list[str], decided: Any, explain: bool) -> dict[str, list[Any]]:
+    actions = (decided.actions if explain else decided).tolist()
     columns: dict[str, list[Any]] = {"arm": names, "action": actions}
     if len(bandit.actions) > 2:
         columns["label"] = [bandit.actions[action] for action in actions]
     if explain:
         columns["index"] = [index if math.isfinite(index) else None for index in decided.index.tolist()]
         columns["rank"] = decided.rank.tolist()
-    if is_fresh:
-        say(f"Ties were broken with a fresh seed. To repeat this list, give --seed {seed}")
+    return columns
+
+
+def _write(columns: dict[str, list[Any]], rest: dict[str, Any], out: Path | None, as_json: bool) -> None:
+    """Write the list to its file or to standard output. The `rest` has the other keys of the JSON."""
+    from jaxrb.control.lists import as_csv, write_list
+
     if out is not None:
         write_list(out, columns)
     if as_json:
@@ -90,9 +106,9 @@ def act(
             heading if heading in ("index", "rank") else f"{heading}s": column
             for heading, column in columns.items()
         }
-        report(content | {"seed": None if memory else seed, "warnings": warnings}, as_json)
+        report(content | rest, as_json)
         return
     if out is None:
         sys.stdout.buffer.write(as_csv(columns, for_terminal=sys.stdout.isatty()))
         sys.stdout.flush()
-    warn(warnings)
+    warn(rest["warnings"])

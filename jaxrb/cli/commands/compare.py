@@ -1,11 +1,13 @@
 """The command `jaxrb compare`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jaxrb
+from jaxrb.base.limits import USUAL_DRAWS
 from jaxrb.cli import options
 from jaxrb.cli.output import amounts_text, gap_text, period_text, report, say, table
 from jaxrb.cli.runtime import start_jax
@@ -28,6 +30,9 @@ def compare(
     max_seconds: Annotated[
         float, typer.Option(help="The time for all policies. Compiling does not count.")
     ] = 60.0,
+    draws: Annotated[
+        int, typer.Option(help="On a fitted model, the most plausible true models to run on. 0 is none.")
+    ] = USUAL_DRAWS,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the ranking: .png, .pdf or .svg.")
     ] = None,
@@ -61,7 +66,7 @@ def compare(
         say(f"{row.policy}: gap {gap_text(row.to_dict())}")
 
     try:
-        result = run_comparison(problem, names, run_options, True, announce)
+        result = run_comparison(problem, names, run_options, True, announce, draws)
     except Interrupted as interrupted:
         _show(interrupted.result, as_json, plot)
         raise
@@ -71,11 +76,19 @@ def compare(
 def _show(result: "jaxrb.Comparison", as_json: bool, plot: Path | None) -> None:
     content = result.to_dict()
     lines = [_line(row, row["policy"] in result.best) for row in content["rows"]]
+    tables: list[Any] = [table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit"))]
+    if gains := [_gain_line(row) for row in content["rows"] if row["gain"] is not None]:
+        tables = [
+            "On the fitted model, if it were exactly true:",
+            *tables,
+            f"On {result.draws:,} models that could have made the log:",
+            table(gains, ("policy", "gain over resting", "90% interval")),
+        ]
     blocks: list[Any] = [
         f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
         f"LP bound {result.bound:.6g}, and {result.idle_reward:.6g} if no arm is ever acted on",
         *filter(None, [period_text(result)]),
-        table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit")),
+        *tables,
         *(f"Skipped {name}: {reason}." for name, reason in _grouped(result.skipped).items()),
         result.advice,
     ]
@@ -97,6 +110,13 @@ def _line(row: dict[str, Any], is_best: bool) -> tuple[str, ...]:
         arms_lost = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
     benefit = _percentage(row["benefit"], is_floor=not row["resolved"])
     return "*" if is_best else "", row["policy"], gap, arms_lost, benefit
+
+
+def _gain_line(row: dict[str, Any]) -> tuple[str, ...]:
+    """Return the cells of one policy's gain, with as many decimals as the width of its interval supports."""
+    width = row["gain_high"] - row["gain_low"]
+    style = f".{max(1 - math.floor(math.log10(width)), 0)}f" if width > 1e-7 else ".3g"
+    return row["policy"], f"{row['gain']:{style}}", f"{row['gain_low']:{style}} to {row['gain_high']:{style}}"
 
 
 def _percentage(share: float | None, is_floor: bool) -> str:

@@ -125,6 +125,16 @@ def _certified(
     )
 
 
+def at_same_prices(schedule: Schedule, bandit: Bandit, lp: Relaxation, horizon: Horizon) -> Schedule:
+    """Return the bound and the reduced costs of another model, `bandit`, at the prices of the `schedule`.
+
+    That bound is loose, but a policy's reward is still exactly the bound less its loss, and no LP is solved.
+    """
+    form = canonical_form(bandit)
+    price = schedule.price * form.cost_range / form.reward_range
+    return _certified(bandit, lp, horizon, Induction(bandit, lp, horizon), Found(price, schedule.occupancy))
+
+
 def looseness_note(lp: Relaxation, horizon: Horizon, schedule: Schedule) -> list[str]:
     """Return a warning if the bound may be noticeably above the value of the LP."""
     if schedule.looseness < _TIGHT * lp.reward_range * horizon.weights.sum():

@@ -1,0 +1,106 @@
+"""Say what a fit left out of its log, what it had to assume, and where it rests on little."""
+
+import numpy as np
+
+from jaxrb.base.arrays import Flags, Floats, count_true
+from jaxrb.base.codes import Code, Note
+from jaxrb.base.text import counted, first_few
+from jaxrb.io.logs.read import Log
+from jaxrb.io.logs.transitions import Cause
+from jaxrb.model.evidence import LONGEST_PATH, NO_ROW
+
+_THIN = 20
+# If a cause touches this share of the rows, it may bias the model, and results repeat its warning.
+_MANY_ROWS = 0.05
+_UNUSED = {
+    Cause.REPEATED: "Exact repeats of another row were counted once: {rows}.",
+    Cause.NO_TIME: "Rows with no time were left out: {rows}.",
+    Cause.SAME_STEP: (
+        "Rows that fall in the same step as another of their arm were left out: {rows}. Of each step's rows, "
+        "the first that acts was kept, or else the first. A shorter --every keeps more."
+    ),
+    Cause.MISSING_STATE: (
+        "The reading of the state is missing in {rows}. The fit assumes that a reading is no likelier to be "
+        "missing in one state than in another."
+    ),
+    Cause.UNKNOWN_ACTION: (
+        "The transitions from {rows} were left out, as the action is empty. If that means that nothing was "
+        "done, give --blank-action rest."
+    ),
+    Cause.TOO_FAR_APART: (
+        f"The transitions from {{rows}} were left out, as the arm's next reading is over "
+        f"{LONGEST_PATH} steps later. A longer --every keeps more."
+    ),
+    Cause.LEAVES_ABSORBING: (
+        "The transitions from {rows} were left out, as they leave a state named in --absorbing."
+    ),
+    Cause.ONLY_READING: "An arm with only one reading shows no transition, which leaves out {rows}.",
+}
+
+OPTIMISTIC = Note(
+    Code.OPTIMISTIC_FIT,
+    "A fit by arm flatters its own bound. The gain in compare allows for that, and so does judging it on "
+    "another model with --plan-with.",
+)
+
+
+def unused_notes(log: Log) -> list[str]:
+    """Return a warning for each cause of rows that were not used."""
+    notes: list[str] = []
+    for cause, count in log.moves.unused.items():
+        code = Code.ROWS_LEFT_OUT if count >= _MANY_ROWS * len(log.rows.state) else Code.FEW_ROWS_LEFT_OUT
+        text = _UNUSED[cause].format(rows=counted(count, "row"))
+        notes.append(Note(Code.ROWS_REPEATED if cause is Cause.REPEATED else code, text))
+    return notes
+
+
+def step_notes(log: Log, is_step_given: bool) -> list[str]:
+    """Return a warning if the step was chosen for uneven times, and one if rows are several steps apart."""
+    notes: list[str] = []
+    if log.is_rounded and not is_step_given:
+        text = (
+            f"The rows are unevenly spaced. A step was taken to be {log.step}, and times were "
+            "rounded to that. To choose another, give --every."
+        )
+        notes.append(Note(Code.TIMES_INTERPRETED, text))
+    skips_a_step = np.array([NO_ROW in path for path in log.moves.paths], bool)
+    if count := count_true(skips_a_step[log.moves.path]):
+        code = Code.SEVERAL_STEPS_APART if count >= _MANY_ROWS * log.n_pairs else Code.TIMES_INTERPRETED
+        text = (
+            f"A step is {log.step}. The fit also uses {counted(count, 'pair')} of rows that were not "
+            "one step apart, and assumes that an arm rests in a step for which it has no row."
+        )
+        notes.append(Note(code, text))
+    return notes
+
+
+def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> list[str]:
+    """Warn of the rows [S, A] of P that are absorbing, `forbidden`, `guessed` or seldom `seen`."""
+
+    def named(rows: Flags) -> str:
+        return first_few(
+            [f"{log.states[state]!r} under {log.actions[action]!r}" for state, action in np.argwhere(rows)]
+        )
+
+    notes: list[str] = []
+    if log.absorbing.any():
+        states = first_few([repr(log.states[at]) for at in np.flatnonzero(log.absorbing)])
+        text = (
+            f"Absorbing, which means never left: {states}. Arms end up there in the long run, so judge "
+            "policies over a horizon, with --horizon or --discount."
+        )
+        notes.append(Note(Code.ABSORBING_STATE, text))
+    if forbidden.any():
+        text = (
+            f"Never seen, and so not known: {named(forbidden)}. Each is forbidden, so budget may be "
+            "left unspent."
+        )
+        notes.append(Note(Code.ACTION_NEVER_SEEN, text))
+    if guessed.any():
+        text = f"Never seen, and so guessed from the rest of the log: {named(guessed)}."
+        if guessed.all(1).any():
+            text += " If a state is never left, name it in --absorbing."
+        notes.append(Note(Code.ACTION_NEVER_SEEN, text))
+    if (thin := (seen < _THIN) & ~forbidden & ~guessed & ~log.absorbing[:, None]).any():
+        notes.append(Note(Code.FEW_TRANSITIONS, f"Thin, with fewer than {_THIN} transitions: {named(thin)}."))
+    return notes

@@ -1,0 +1,125 @@
+"""What a fitted model keeps of its log, so that other models that could have made the log can be drawn."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.errors import InputError
+from jaxrb.model.distributions import finite_array
+from jaxrb.model.transitions import Transitions
+
+# Two readings that are more steps apart than this are not used.
+LONGEST_PATH = 100
+# Stands in a path for a step that the log has no row for, in which the arm is taken to have rested.
+NO_ROW = -1
+
+
+class Evidence(NamedTuple):
+    """Holds a log's counts, by *group*: one arm, or several arms of one type that are resampled together.
+
+    Attributes:
+        type_of_group: [G].
+        one_step: [5, n] the group, state, action, next state and count of the transitions.
+        multi_step: [5, m] the same for readings that are several steps apart, with the number of a path in
+            place of the action.
+        paths: the actions taken in each of those steps.
+        rewards: [5, r] the group, state, action, count and mean of the logged rewards. It is empty if the
+            rewards were given by state.
+        reward_variance: [S, A] how much one step's reward varies about its type's mean.
+        absorbing: the numbers of the states that are never left.
+    """
+
+    type_of_group: Ints
+    one_step: Ints
+    multi_step: Ints
+    paths: list[list[int]]
+    rewards: Floats
+    reward_variance: Floats
+    absorbing: Ints
+
+
+class FitRecord(NamedTuple):
+    """Holds the `evidence` of a fit, and its `warnings`, each after the name of its kind."""
+
+    evidence: Evidence
+    warnings: tuple[tuple[str, str], ...]
+
+
+def scale_of(states: Sequence[str], edges: Floats | None) -> Ints | None:
+    """Return each state's place [S] in order of size, or None if the states are not numbers or bins."""
+    if edges is not None:
+        return np.arange(len(states))
+    if not all(re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", label) for label in states):
+        return None
+    return np.argsort(np.argsort([float(label.replace(",", ".")) for label in states]))
+
+
+def checksum(P: Transitions) -> float:
+    """Return a number that changes if P is edited, and not if it is only written out and read back."""
+    values = np.sqrt(np.arange(np.prod(P.shape[:2])) + 2.0).reshape(P.shape[:2]) % 1
+    return float(P.expected(values).ravel() @ (np.sqrt(np.arange(np.prod(P.shape)) + 3.0) % 1))
+
+
+def record_content(record: FitRecord, P: Transitions) -> dict[str, Any]:
+    """Return the keys `evidence` and `warnings` of the file of a model that was fitted as `P`."""
+    fields = record.evidence._asdict()
+    evidence = {key: value if key == "paths" else value.tolist() for key, value in fields.items()}
+    evidence["rewards"][:4] = record.evidence.rewards[:4].astype(np.int64).tolist()
+    evidence |= {"checksum": checksum(P), "warning_kinds": [kind for kind, _ in record.warnings]}
+    return {"evidence": evidence, "warnings": [text for _, text in record.warnings]}
+
+
+def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord | None:
+    """Check what `record_content` wrote. Return None if it is about another P than this one."""
+    keys = [*Evidence._fields, "checksum", "warning_kinds"]
+    if not isinstance(content, dict) or not set(keys) <= content.keys():
+        raise InputError(f"it must be as fit wrote it, with {', '.join(keys)}")
+    if not np.allclose(finite_array("checksum", content["checksum"]), checksum(P), rtol=0, atol=1e-6):
+        return None
+    n_types, n_states, n_actions = P.shape
+    type_of_group = _numbers("type_of_group", content["type_of_group"], n_types)
+    if not isinstance(content["paths"], list):
+        raise InputError("paths must be a list")
+    paths = [_numbers("a path", path, n_actions, least=NO_ROW).tolist() for path in content["paths"]]
+    if not all(2 <= len(path) <= LONGEST_PATH and path[0] != NO_ROW for path in paths):
+        raise InputError(f"a path must begin with an action, and have 2 to {LONGEST_PATH} steps")
+
+    def table(key: str, *limits: float) -> Floats:
+        rows = finite_array(key, content[key])
+        if rows.ndim != 2 or len(rows) != 5:
+            raise InputError(f"{key} must be five lists of one length")
+        for row, limit in zip(rows, limits, strict=False):
+            _numbers(key, row, limit)
+        return rows
+
+    variance = finite_array("reward_variance", content["reward_variance"])
+    if variance.shape != (n_states, n_actions) or (variance < 0).any():
+        raise InputError("reward_variance must have a number from 0 for each state and action")
+    places = len(type_of_group), n_states
+    evidence = Evidence(
+        type_of_group=type_of_group,
+        one_step=table("one_step", *places, n_actions, n_states, 2**53).astype(np.int64),
+        multi_step=table("multi_step", *places, len(paths), n_states, 2**53).astype(np.int64),
+        paths=paths,
+        rewards=table("rewards", *places, n_actions, 2**53),
+        reward_variance=variance,
+        absorbing=_numbers("absorbing", content["absorbing"], n_states),
+    )
+    kinds = content["warning_kinds"]
+    if not all(
+        isinstance(one, list) and all(isinstance(text, str) for text in one) for one in (kinds, warnings)
+    ):
+        raise InputError("warnings and warning_kinds must be lists of text")
+    # A user may have deleted or added a warning, and then it is not known which is of which kind.
+    kinds = kinds if len(kinds) == len(warnings) else [""] * len(warnings)
+    return FitRecord(evidence, tuple(zip(kinds, warnings, strict=True)))
+
+
+def _numbers(name: str, given: object, below: float, least: int = 0) -> Ints:
+    numbers = finite_array(name, given)
+    if numbers.ndim != 1 or ((numbers < least) | (numbers >= below) | (numbers % 1 > 0)).any():
+        raise InputError(f"{name} must hold whole numbers from {least} to {below - 1:,.0f}")
+    return numbers.astype(np.int64)

@@ -1,0 +1,95 @@
+"""Put a comparison into plain words: whether to act, which policy to run, and what more could be gained."""
+
+from collections.abc import Sequence
+
+from jaxrb.estimate import ranking
+from jaxrb.estimate.result import Gap
+from jaxrb.policies.registry import find_entry
+from jaxrb.study.draws import Gains
+from jaxrb.theory.lp.reachable import reachable_bound
+from jaxrb.theory.problem import Problem
+
+
+def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains | None) -> str:
+    """Return the advice on `rows` that are sorted best first.
+
+    `gains` are those on a fit's plausible models.
+    """
+    known = [row for row in rows if ranking.log10_loss(row) is not None]
+    drawn = [row for row in rows if gains and row.policy in gains.by_policy]
+    if gains and drawn:
+        return _with_doubt(problem, drawn, gains)
+    if not known:
+        return "No policy could be measured in this time, so there is no advice yet: give it more seconds."
+    choice = _runnable(known)[0]
+    others = [name for name in best if name != choice.policy]
+    advice = f"Run {choice.policy}"
+    if others and choice.policy in best:
+        verb = "does" if len(others) == 1 else "do"
+        advice += f" ({', '.join(others)} {verb} as well, as far as this run can tell)"
+
+    most = _most_to_add(problem, choice)
+    if problem.model._pooled is not None:
+        remedy = "Fit the log again" if problem.model._fit is None else "Give more --draws or --max-seconds"
+        advice += (
+            ". That takes the fitted model as true, and the doubt in the log is often far larger than these "
+            f"error bars. {remedy} to measure it."
+        )
+    elif most == 0:
+        advice += ". No other policy could add anything that a float can hold."
+    else:
+        share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
+        advice += f". No other policy could add more than {most:.2g} {_unit(problem)}{share}."
+    if unknown := [row.policy for row in rows if row not in known]:
+        advice += f" It was not compared with {', '.join(unknown)}, which could not be measured in this time."
+    return advice
+
+
+def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
+    """Say whether acting helps, then which policies the log tells apart, and then what not knowing costs."""
+    choice, *rivals = _runnable(rows)
+    # The leader on the fitted model stands, unless the draws show that another does better.
+    for rival in rivals:
+        if gains.interval(rival.policy, less=choice.policy).low > 0:
+            choice = rival
+    gain = gains.interval(choice.policy)
+    amount = f"{gain.mean:.3g} {_unit(problem)}, with a 90% interval from {gain.low:.3g} to {gain.high:.3g}"
+    if gain.low > 0:
+        advice = f"The log shows that acting helps: {choice.policy} adds {amount}. Run {choice.policy}."
+    else:
+        advice = f"The log does not show that acting helps: {choice.policy} adds {amount}."
+        fit = problem.model._fit
+        if fit and fit.evidence.absorbing.size and not problem.horizon and gain.low == gain.high:
+            return f"{advice} In the long run every arm ends in an absorbing state, so give a --horizon."
+        advice += f" If you do act, run {choice.policy}."
+
+    others = [row.policy for row in rows if row is not choice]
+    worse = [name for name in others if gains.interval(choice.policy, less=name).low > 0]
+    if close := [name for name in others if name not in worse]:
+        advice += f" The log cannot tell that it is better than {', '.join(close)}."
+    if worse:
+        advice += f" It does better than {', '.join(worse)} on nearly all plausible models."
+    if gains.cost_of_not_knowing is not None:
+        advice += f" Not knowing the true model costs about {gains.cost_of_not_knowing:.2g} {_unit(problem)}"
+        if ranking.log10_loss(choice) is not None:
+            most = _most_to_add(problem, choice)
+            advice += f", while a better policy for the fitted one could add at most {most:.2g}"
+        advice += "."
+    return advice
+
+
+def _runnable(rows: list[Gap]) -> list[Gap]:
+    """Return the policies that can run real arms, or all if none can."""
+    return [row for row in rows if (entry := find_entry(row.policy)) is None or entry.runs_real_arms] or rows
+
+
+def _most_to_add(problem: Problem, row: Gap) -> float:
+    """Return what any other policy could add. None can earn more than the bound that arms can reach."""
+    lp = problem.lp
+    reachable = None if problem.horizon else reachable_bound(problem.model, lp, problem.start.astype(float))
+    loss = (row.gap or 0) + 2 * (row.gap_se or 0) if row.resolved else row.gap_upper or 0
+    return max(loss - (0 if reachable is None else lp.bound - reachable), 0)
+
+
+def _unit(problem: Problem) -> str:
+    return "an arm in all" if problem.horizon else "an arm and step"

@@ -1,0 +1,234 @@
+"""Run policies that were planned with a fitted model on the other models that could have made its log.
+
+The spread of their gains over those draws is the error that matters to a practitioner. It is usually far
+larger than that of the simulation, and than what a better policy could add.
+"""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxrb.base.arrays import Floats
+from jaxrb.base.codes import Code, Note
+from jaxrb.base.errors import InputError
+from jaxrb.base.limits import MAX_SEED
+from jaxrb.base.progress import Phase, phase
+from jaxrb.base.text import first_few
+from jaxrb.engine.devices import DeviceMesh
+from jaxrb.engine.rollout import Rollout
+from jaxrb.estimate.average.long_run import LongRunAverage
+from jaxrb.estimate.clock import Clock
+from jaxrb.estimate.options import RunOptions
+from jaxrb.fitting.plausible import PlausibleModels
+from jaxrb.model.bandit import with_dynamics
+from jaxrb.policies.core.choice import Choice
+from jaxrb.policies.core.policy import Policy
+from jaxrb.theory.lp.relaxation import solve_relaxation
+from jaxrb.theory.problem import Problem
+
+_TAIL = 0.05
+# With fewer draws than the first, an interval takes their distribution to be normal. Below the second there
+# is no interval.
+_MANY_DRAWS = 20
+_FEWEST_DRAWS = 3
+# Planning anew is slow, so the first policy does it for a few draws, within this share of the time.
+_MOST_REPLANNED = 6
+_REPLANNING_SHARE = 0.3
+# A policy sits out the remaining draws once it has used so many times its share of the time.
+_MOST_SHARES = 2
+# The work on one draw in the long run, after its burn-in.
+_PATHS = 128
+_STEPS = 240
+_MOST_UNSETTLED = 0.1
+
+
+class Interval(NamedTuple):
+    """Holds a `mean` over the draws, and the range from `low` to `high` that holds 90% of them."""
+
+    mean: float
+    low: float
+    high: float
+
+
+class Gains(NamedTuple):
+    """Holds what the draws showed.
+
+    Attributes:
+        draws: how many models were drawn.
+        by_policy: what each policy added to the idle reward in the first so many of them.
+        cost_of_not_knowing: what the first of those policies would have added if it had known each model.
+    """
+
+    draws: int
+    by_policy: dict[str, Floats]
+    cost_of_not_knowing: float | None
+    warnings: list[str]
+
+    def interval(self, policy: str, less: str | None = None) -> Interval:
+        """Return the interval of a policy's gain, or of its lead over the policy `less` in the same draws."""
+        gains = self.by_policy[policy]
+        if less is not None:
+            others = self.by_policy[less][: len(gains)]
+            gains = gains[: len(others)] - others
+        mean = float(gains.mean())
+        if len(gains) >= _MANY_DRAWS:
+            # Of n draws, the k-th lowest has k/(n + 1) of the distribution below it, on average.
+            return Interval(mean, *np.quantile(gains, [_TAIL, 1 - _TAIL], method="weibull").tolist())
+        half = float(stdtrit(len(gains) - 1, 1 - _TAIL) * gains.std(ddof=1) * np.sqrt(1 + 1 / len(gains)))
+        return Interval(mean, mean - half, mean + half)
+
+
+class DrawnRuns:
+    """Runs the policies in `choices`, best first, on one drawn model after another."""
+
+    def __init__(
+        self, problem: Problem, models: PlausibleModels, choices: dict[str, Choice], options: RunOptions
+    ) -> None:
+        self._problem = problem
+        self._models = models
+        self._choices = choices
+        self._options = options
+        self._mesh = DeviceMesh(options.devices)
+        self._draws = 0
+        self._gains: dict[str, list[float]] = {}
+        self._losses: dict[str, list[float]] = {}
+        self._why_none: dict[str, str] = {}
+        self._unsettled: Counter[str] = Counter()
+        # For each draw that the first policy was planned on: its loss before, and what it won back.
+        self._replanned: list[tuple[float, float]] = []
+
+    def run(self, most_draws: int) -> None:
+        """Go on for so many draws, or until the options' time is up."""
+        policies = self._built()
+        if not policies:
+            return
+        seconds = self._options.max_seconds
+        with phase("running on plausible models") as line:
+            clock = Clock(seconds, line)
+            own_clocks = {name: Clock(_MOST_SHARES * seconds / len(policies), line) for name in policies}
+            replanning = Clock(_REPLANNING_SHARE * seconds, line)
+            while self._draws < most_draws and clock.share_spent < 1:
+                with clock.running():
+                    self._run_one(policies, own_clocks, replanning, line)
+                self._draws += 1
+                if self._draws == 1:  # it may have compiled, which does not count
+                    for one in (clock, replanning, *own_clocks.values()):
+                        one.spent = 0.0
+                clock.show(f"{self._draws:,} drawn", max(self._draws / most_draws, clock.share_spent))
+
+    def result(self) -> Gains:
+        """Return what has been measured so far."""
+        by_policy = {
+            name: np.array(gains) for name, gains in self._gains.items() if len(gains) >= _FEWEST_DRAWS
+        }
+        cost = None
+        if self._replanned and (first := next(iter(self._gains))) in by_policy:
+            # What planning anew wins back is nearly in proportion to the loss, which every draw has shown.
+            before, won_back = np.mean(self._replanned, 0)
+            ratio = np.mean(self._losses[first]) / before if before > 0 else 1.0
+            cost = max(float(won_back * ratio), 0.0)
+        return Gains(self._draws, by_policy, cost, self._warnings(by_policy))
+
+    def _built(self) -> dict[str, Policy]:
+        policies = {}
+        for name, choice in self._choices.items():
+            if reason := choice.definition.why_true_model:
+                self._why_none[name] = reason
+            elif not choice.can_run:
+                self._why_none[name] = "it has no steps to run on another model"
+            else:
+                policies[name] = choice.build(self._problem)
+                self._gains[name] = []
+                self._losses[name] = []
+        return policies
+
+    def _run_one(
+        self, policies: dict[str, Policy], clocks: dict[str, Clock], replanning: Clock, line: Phase
+    ) -> None:
+        # Each draw has a seed of its own, so that it does not depend on the policies or on the time.
+        rng = np.random.default_rng([self._options.seed, self._draws])
+        seed = int(rng.integers(MAX_SEED))
+        P, reward_errors = self._models.draw(rng)
+        fitted = self._problem.model
+        problem = self._problem.run_on(with_dynamics(fitted, P, fitted.R + reward_errors))
+        room = problem.bound - problem.idle_reward
+        rounding = 1e-9 * problem.lp.reward_range * (problem.horizon.weights.sum() if problem.horizon else 1)
+        for name, policy in list(policies.items()):
+            if clocks[name].share_spent >= 1:
+                continue
+            try:
+                with clocks[name].running():
+                    loss = self._loss(problem, policy, seed, line)
+            except (
+                InputError
+            ) as error:  # a user's policy may break its budget in states that only a draw visits
+                self._why_none[name] = str(error)
+                del policies[name], self._gains[name]
+                self._replanned.clear()
+                continue
+            self._losses[name].append(loss)
+            self._gains[name].append(room - loss if abs(room - loss) > rounding else 0.0)
+            if (
+                name == next(iter(policies))
+                and len(self._replanned) < _MOST_REPLANNED
+                and replanning.share_spent < 1
+            ):
+                # A policy may not apply to a drawn model, as whittle does not to one that is not indexable.
+                with replanning.running(), suppress(InputError):
+                    informed = self._choices[name].build(_knowing(problem))
+                    self._replanned.append(
+                        (loss, loss - self._loss(problem, informed, seed, line, counts=False))
+                    )
+
+    def _loss(self, problem: Problem, policy: Policy, seed: int, line: Phase, counts: bool = True) -> float:
+        """Return what the policy loses against the problem's bound.
+
+        A run that `counts` notes if it settled.
+        """
+        if problem.horizon:
+            rollout = Rollout(problem, policy, self._mesh, None, seed)
+            rollout.advance(problem.horizon.steps)
+            return float(rollout.means(rollout.totals).loss.mean())
+        if problem.is_lossless:
+            return 0.0
+        options = RunOptions(seeds=_PATHS, steps=_STEPS, seed=seed)
+        average = LongRunAverage(problem, policy, options, self._mesh)
+        average.run(Clock(self._options.max_seconds / (_MANY_DRAWS * len(self._gains)), line))
+        window = average.window()
+        assert window
+        if counts and window.is_unsettled:
+            self._unsettled[policy.name] += 1
+        return float(window.loss.mean())
+
+    def _warnings(self, by_policy: dict[str, Floats]) -> list[str]:
+        notes: list[str] = [
+            Note(Code.NOT_APPLICABLE, f"{name} has no gain over plausible models: {reason}.")
+            for name, reason in self._why_none.items()
+        ]
+        if few := [
+            f"{name} ({len(gains)})" for name, gains in self._gains.items() if len(gains) < _MANY_DRAWS
+        ]:
+            text = (
+                f"Too few models were drawn for a firm interval of the gain of {first_few(few)}. "
+                "Give more --max-seconds, or more --draws."
+            )
+            notes.append(Note(Code.FEW_DRAWS, text))
+        if slow := [
+            name for name, gains in by_policy.items() if self._unsettled[name] > _MOST_UNSETTLED * len(gains)
+        ]:
+            text = (
+                f"On over a tenth of the drawn models the runs of {first_few(slow)} had not settled, "
+                "so those gains may be off. Give more --max-seconds, or a --horizon."
+            )
+            notes.append(Note(Code.NOT_SETTLED, text))
+        return notes
+
+
+def _knowing(problem: Problem) -> Problem:
+    """Return the problem in which policies are planned with the model that they are run on."""
+    lp = solve_relaxation(problem.model, problem.lp.alphas, problem.counts)
+    return replace(problem, planning_model=problem.model, lp=lp, given_schedule=None)
