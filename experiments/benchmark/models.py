@@ -6,6 +6,7 @@ import csv
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -127,6 +128,34 @@ def commands(core: set[int]) -> list[list[str]]:
     ]
 
 
+def hidden_states(core: set[int], slice_seconds: float) -> list[list[str]]:
+    """20,000 unlike arms of two states that are seen only when pulled: the command `act`, and a step."""
+    in_view = unlike_arms(20_000, 2)
+    with tempfile.TemporaryDirectory() as name:
+        model = Path(name, "model.npz")
+        arms = Path(name, "arms.csv")
+        np.savez(model, P=in_view.P, R=in_view.R, alpha=0.3, layout="state-first")
+        number = np.arange(20_000)
+        write_csv(arms, {"arm": number, "state": number % 2, "since": 1 + number % 7})
+        line = ["act", str(model), str(arms), "--hidden", "--out", str(Path(name, "list.csv"))]
+        began = time.perf_counter()
+        gigabytes = in_process(core, "command_footprint", *line) / 1024
+        seconds = time.perf_counter() - began
+
+    hidden = jaxrb.Bandit(P=in_view.P, R=in_view.R, alpha=0.3, layout="state-first", hidden=True)
+    runners = {"hidden": hidden, "in view": in_view}
+    ours, theirs = timing.step_times(
+        {name: timing.ours(bandit, "lp-index", 20_000, burn_in=40) for name, bandit in runners.items()},
+        4 * slice_seconds,
+    ).values()
+    what = f"a step on them, in steps with states in view ({ours / 1000:.0f} against {theirs / 1000:.0f} µs)"
+    return [
+        target_row("seconds of act on 20,000 unlike arms with hidden states", seconds, "≤", 60),
+        target_row("peak GB of that act", gigabytes, "≤", 2),
+        target_row(what, ours / theirs, "≤", 3),
+    ]
+
+
 def measure(core: set[int], slice_seconds: float) -> None:
     dense = timing.spread_out(instance("dense-8"))
     pure_step = timing.users_own_loop(dense, "lp-index", 1000, 4096)
@@ -143,5 +172,5 @@ def measure(core: set[int], slice_seconds: float) -> None:
     rows += [check_against_highs(20_000), whittle_against_markovianbandit(1000)]
     gigabytes = in_process(core, "unlike_footprint", 100_000) / 1024
     rows.append(target_row("peak GB of gap on 100,000 unlike arms", gigabytes, "≤", 2))
-    rows += commands(core)
+    rows += commands(core) + hidden_states(core, slice_seconds)
     show("Other models, on one core", ["ratio", "target", "measured"], rows)

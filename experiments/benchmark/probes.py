@@ -17,6 +17,7 @@ import jax
 import jaxrb
 from experiments.benchmark import timing
 from experiments.common import ROOT, instance, unlike_arms
+from jaxrb.cli.app import app
 from jaxrb.engine.programs import Program
 
 
@@ -73,6 +74,11 @@ def horizon_footprint(command: str, name: str, horizon: int) -> dict[str, Any]:
 
 def fit_footprint(path: str) -> float:
     jaxrb.fit(path)
+    return _peak_megabytes()
+
+
+def command_footprint(*arguments: str) -> float:
+    app(list(arguments), standalone_mode=False)
     return _peak_megabytes()
 
 

@@ -21,10 +21,11 @@ class Code(Enum):
     TYPES_WITHOUT_ARMS = auto()
     UNKNOWN_TYPE = auto()
     NOT_READ = auto()
+    BELIEFS_CUT_SHORT = auto()
+    DEPENDS_ON_HIDDEN_STATE = auto()
     BEYOND_THE_BINS = auto()
 
     # Warnings about a log and its fit.
-    ROWS_REPEATED = auto()
     ROWS_LEFT_OUT = auto()
     FEW_ROWS_LEFT_OUT = auto()
     LABELS_MERGED = auto()
@@ -32,6 +33,7 @@ class Code(Enum):
     SEVERAL_STEPS_APART = auto()
     ACTION_NEVER_SEEN = auto()
     ABSORBING_STATE = auto()
+    NOT_IDENTIFIED = auto()
     FEW_TRANSITIONS = auto()
     OPTIMISTIC_FIT = auto()
 
@@ -78,6 +80,7 @@ BEARING_ON_RESULTS = frozenset(
         Code.SEVERAL_STEPS_APART,
         Code.ACTION_NEVER_SEEN,
         Code.ABSORBING_STATE,
+        Code.NOT_IDENTIFIED,
         Code.FEW_TRANSITIONS,
         Code.OPTIMISTIC_FIT,
     }

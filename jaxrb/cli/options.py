@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
 
 _READING = "Reading the input"
+_RULES = "Rules"
 _DEFAULT_POLICY = (
     "The default is two-set for identical arms with an exact budget of pulls, and else lp-index."
 )
@@ -69,6 +70,16 @@ Columns = Annotated[
     str | None, _option("A table's own headings for our columns.", "state=from,…", panel=_READING)
 ]
 Rest = Annotated[str | None, _option("The label of a table's resting action.", "LABEL", panel=_READING)]
+Hidden = Annotated[
+    bool, _option("An arm's state is seen only when it is acted on.", None, "--hidden", panel=_RULES)
+]
+Cooldown = Annotated[
+    int | None, _option("After an action, an arm rests for this many steps.", "D", panel=_RULES)
+]
+MaxUses = Annotated[
+    int | None,
+    _option("An arm is acted on at most this often. It needs a horizon or a discount.", "K", panel=_RULES),
+]
 
 
 class Source(NamedTuple):
@@ -96,6 +107,9 @@ class Source(NamedTuple):
     encoding: Encoding = None
     columns: Columns = None
     rest: Rest = None
+    hidden: Hidden = False
+    cooldown: Cooldown = None
+    max_uses: MaxUses = None
 
     def load(self, budget: Any = None) -> "Bandit":
         """Read the instance. With a `budget`, α plays no part, so a file need not have one."""

@@ -21,6 +21,7 @@ from jaxrb.control import decisions
 from jaxrb.control.memory import Memory, Owner, read_memory, write_memory
 from jaxrb.control.observations import Observed, read_observations
 from jaxrb.model.bandit import Bandit, with_pooled_type
+from jaxrb.model.expansion import expand_like
 from jaxrb.model.fingerprint import fingerprint
 from jaxrb.policies.core.choice import PolicyLike, applicable, choose
 from jaxrb.policies.core.custom import CountPolicy
@@ -68,9 +69,9 @@ class Controller:
         discount: float | None = None,
     ) -> None:
         self._choice = choose(policy, bandit)
-        self._criterion = read_criterion(bandit, horizon, discount)
         self._bandit = bandit
-        self._with_newcomers = with_pooled_type(bandit)
+        bandit = bandit.expanded
+        self._criterion = read_criterion(bandit, horizon, discount)
         self._new_model = new_model
         source = self._choice.source
         if isinstance(source, Entry) and not source.runs_real_arms:
@@ -98,6 +99,9 @@ class Controller:
         types: Any = None,
         step: int | None = None,
         explain: bool = False,
+        since: Any = None,
+        uses: Any = None,
+        last_action: Any = None,
     ) -> Any:
         """Return each arm's action [N], in the order given. With two actions, 1 is to pull and 0 to rest.
 
@@ -113,10 +117,17 @@ class Controller:
                 model, an arm of no known type gets the pooled model, with a warning.
             step: where in the horizon today is, from 0. If left out, it is the number of earlier calls.
             explain: for an index policy, return the `actions` with each arm's `index` and `rank`.
+            since: with a cooldown or hidden states, the steps since each arm's last action, from 1. None or
+                NaN stands for never. With hidden states, `states` are those that were seen at that action.
+            uses: with `max_uses`, how often each arm has been acted on.
+            last_action: with hidden states and more than two actions, which of them each arm had last.
 
         A call that raises an error leaves the memory as it was.
         """
-        seen = read_observations(self._bandit, states, None if arms is None else list(arms), types)
+        optional = {"arm": None if arms is None else list(arms), "type": types}
+        optional |= {"since": since, "uses": uses, "last_action": last_action}
+        given = {name: column for name, column in optional.items() if column is not None}
+        seen = read_observations(self._bandit, given | {"state": states})
         for note in seen.notes:
             warnings.warn(note, InputWarning, stacklevel=2)
         return self._act_on(seen, budget, step, explain, deliver=lambda result, notes: None)
@@ -134,12 +145,15 @@ class Controller:
         The memory advances only once `deliver` has taken the result and its warnings.
         """
         n_types = len(self._bandit.types)
-        bandit = self._bandit
+        bandit = self._bandit.expanded
         if (seen.types == n_types).any():  # the pooled type, which comes after the model's own
             bandit = self._with_newcomers
         kinds = np.append(self._stand_ins, n_types)[seen.types]
         problem, policy = self._build(bandit, np.bincount(kinds, minlength=len(bandit.types)), budget)
-        cells = kinds * problem.n_states + seen.states
+        states = seen.states
+        if bandit is not self._bandit and bandit._space:
+            states = bandit._space.number(states, *seen.history)
+        cells = kinds * problem.n_states + states
 
         def one_step(memory: Memory) -> tuple[Any, Memory]:
             time = self._step_of_horizon(step, memory.calls)
@@ -181,6 +195,10 @@ class Controller:
         step = whole_number("step", calls if step is None else step, 0, (horizon.stated or MAX_STEPS) - 1)
         # A discount alone has no last step, so its plan is followed only to where its end does not yet show.
         return step if horizon.stated else min(step, horizon.steps // 2)
+
+    @cached_property
+    def _with_newcomers(self) -> Bandit:
+        return expand_like(with_pooled_type(self._bandit), self._bandit.expanded)
 
     @cached_property
     def _owner(self) -> Owner:

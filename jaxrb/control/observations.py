@@ -1,6 +1,6 @@
 """Read real arms' names, types and states, from Python values or from a table."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set, Sized
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +13,14 @@ from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.labels import label_numbers, number_of, state_label
 from jaxrb.base.limits import MAX_TRACKED_ARMS
 from jaxrb.base.text import canonical_text, counted, to_half_width
+from jaxrb.control.history import History, needed_columns, read_history, require_columns
 from jaxrb.io.numbers import read_numbers
 from jaxrb.io.sheets import cell_text
 from jaxrb.io.table import find_table, read_renaming
 from jaxrb.io.text_files import read_bytes
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.bins import bin_of
+from jaxrb.model.rules import NEVER
 
 # Says where the item at an index came from, for an error message.
 Place = Callable[[int], str]
@@ -33,34 +35,45 @@ class Observed(NamedTuple):
         keys: each arm's name as it is remembered.
         types: [N] the number of each arm's type. One that a fitted model has never seen is one past the last.
         states: [N] the number of each arm's state.
+        history: what the model's rules need to know besides.
         notes: warnings about how these were read.
     """
 
     keys: Sequence[Any]
     types: Ints
     states: Ints
+    history: History
     notes: list[str]
 
 
 def read_arms(
     path: Path, bandit: Bandit, encoding: str | None, columns: object
 ) -> tuple[list[str], Observed]:
-    """Read a table with the columns arm, state and perhaps type. Return the names as typed, and the arms."""
+    """Read a table with the columns arm and state, and those that the model's types and rules need.
+
+    Return the names as typed, and the arms.
+    """
     with naming_source(path):
         table = find_table(read_bytes(path), ("arm", "state"), encoding, read_renaming(columns))
-        has_types = len(bandit.types) > 1 and table.places("type")
-        rows = table.rows(("arm", "state", "type") if has_types else ("arm", "state"))
-        names = [row.cells[0] for row in rows]
-        states = [row.cells[1] for row in rows]
-        types = [row.cells[2] for row in rows] if has_types else None
-        seen = read_observations(bandit, states, names, types, lambda at: f"line {rows[at].line}")
-    return names, seen._replace(notes=[*table.notes, *seen.notes])
+        optional = [*(["type"] if len(bandit.types) > 1 else []), *needed_columns(bandit)]
+        names = ["arm", "state", *filter(table.places, optional)]
+        rows = table.rows(names, [*needed_columns(bandit), *(["state"] if bandit.hidden else [])])
+        cells = {name: [row.cells[at] for row in rows] for at, name in enumerate(names)}
+        seen = read_observations(bandit, cells, lambda at: f"line {rows[at].line}")
+    return cells["arm"], seen._replace(notes=[*table.notes, *seen.notes])
 
 
-def read_observations(
-    bandit: Bandit, states: Any, names: Sequence[Any] | None, types: Any, place: Place | None = None
-) -> Observed:
-    """Check the arguments of `Controller.act`, and turn their labels into numbers."""
+def read_observations(bandit: Bandit, given: Mapping[str, Any], place: Place | None = None) -> Observed:
+    """Check the arguments of `Controller.act`, and turn their labels into numbers.
+
+    They are `given` under the names of a table's columns, and those that were left out are absent.
+    """
+    names = given.get("arm")
+    types = given.get("type")
+    states = _items(given["state"], "states")
+    history = _history(bandit, given, len(states), place)
+    if bandit.hidden:
+        states = _with_stand_ins(bandit, states, history)
     state_place = place or "states[{}]".format
     if bandit._bins is None:
         numbers, notes = _numbers(bandit.states, states, "state", state_place)
@@ -69,9 +82,7 @@ def read_observations(
     keys = range(len(numbers)) if names is None else _arm_keys(names, place or "arms[{}]".format)
     kinds, type_notes = _types(bandit, types, None if names is None else keys, len(numbers), place)
     notes += type_notes
-    for what, given in (("arms", keys), ("types", kinds)):
-        if len(given) != len(numbers):
-            raise InputError(f"there are {len(given)} {what} but {len(numbers)} states")
+    _require_one_each({"types": kinds}, len(numbers))
 
     is_own_state = bandit._own_states[np.minimum(kinds, len(bandit.types) - 1), numbers]
     if not is_own_state.all():
@@ -86,7 +97,42 @@ def read_observations(
             "type that the model has seen, and got the pooled model."
         )
         notes.append(Note(Code.UNKNOWN_TYPE, text))
-    return Observed(keys, kinds, numbers, notes)
+    return Observed(keys, kinds, numbers, history, notes)
+
+
+def _require_one_each(columns: Mapping[str, Sized], n_arms: int) -> None:
+    for what, column in columns.items():
+        if len(column) != n_arms:
+            raise InputError(f"there are {len(column)} {what} but {n_arms} states")
+
+
+def _history(bandit: Bandit, given: Mapping[str, Any], n_arms: int, place: Place | None) -> History:
+    names = given.get("arm", range(n_arms))
+    _require_one_each({"arms": names}, n_arms)
+    needed = needed_columns(bandit)
+    if unneeded := [name for name in History._fields if name in given and name not in needed]:
+        raise InputError(f"{unneeded[0]} was given, but the model has no rule that needs it")
+    require_columns(bandit, [*given], f"{names[0]!r:.60}")
+    texts = {name: _texts(_items(given[name], name)) for name in needed}
+    _require_one_each({f"values of {name}": column for name, column in texts.items()}, n_arms)
+
+    def arm(at: int) -> str:
+        return (f"{place(at)}, " if place else "") + f"the arm {names[at]!r:.60}"
+
+    return read_history(bandit, texts, arm)
+
+
+def _texts(items: np.ndarray) -> list[str]:
+    return [item.strip() if isinstance(item, str) else cell_text(item) for item in items.tolist()]
+
+
+def _with_stand_ins(bandit: Bandit, states: np.ndarray, history: History) -> np.ndarray:
+    """Give the commonest state to each arm that has never been seen. Its belief is the limit from there."""
+    is_unseen = np.array([not text for text in _texts(states)]) & (history.since == NEVER)
+    if not is_unseen.any():
+        return states
+    commonest = (bandit.counts @ bandit.start.reshape(len(bandit.types), -1)).argmax()
+    return np.where(is_unseen, bandit.states[commonest], states.astype(object))
 
 
 def _types(
@@ -120,7 +166,7 @@ def _numbers(
     Text is a label, or else a position from 0. A number is always a position. Text that is neither gets
     the position `if_unknown`, if there is one.
     """
-    items = _items(given, what)
+    items = _items(given, f"{what}s")
     if items.dtype.kind in "iu":
         numbers = items.astype(np.int64)
         is_text = np.zeros(len(items), bool)
@@ -144,22 +190,24 @@ def _numbers(
     return numbers, _ambiguity_note(labels, numbers[~is_text], what)
 
 
-def _items(given: Any, what: str) -> np.ndarray:
+def _items(given: Any, argument: str) -> np.ndarray:
     """Return a sequence, or a column of a data frame, as an array with an item for each arm."""
     is_sequence = hasattr(given, "__len__") and not isinstance(given, str | Mapping | Set)
     if is_sequence:
         is_array = hasattr(given, "__array__")
         items = np.asarray(given) if is_array else np.fromiter(given, object, len(given))
     if not is_sequence or items.ndim != 1:
-        raise InputError(f"{what}s must be a flat sequence with one {what} for each arm")
+        raise InputError(f"{argument} must be a flat sequence with one item for each arm")
     if not 1 <= len(items) <= MAX_TRACKED_ARMS:
         raise InputError(f"a controller takes from 1 to {MAX_TRACKED_ARMS:,} arms, not {len(items):,}")
     return items
 
 
-def _binned(labels: tuple[str, ...], edges: Floats, given: Any, place: Place) -> tuple[Ints, list[str]]:
+def _binned(
+    labels: tuple[str, ...], edges: Floats, given: np.ndarray, place: Place
+) -> tuple[Ints, list[str]]:
     """Return the bin [N] of each label or reading that is `given`, and any warning."""
-    texts = [item if isinstance(item, str) else cell_text(item) for item in _items(given, "state").tolist()]
+    texts = _texts(given)
     known = label_numbers(labels, or_numbers=False)
     named = np.array([number_of(known, text) if text[:1] == "[" else -1 for text in texts])
     readings = read_numbers([text if at < 0 else "0" for text, at in zip(texts, named, strict=True)], place)

@@ -23,7 +23,13 @@ from jaxrb.engine.accumulators import sums_by_arm
 from jaxrb.engine.loops.all_arms import AllArmsLoop, ArmsAndMemory
 from jaxrb.engine.loops.blocks import BlockLoop, BlockState, BlockTables
 from jaxrb.engine.loops.counts import CountLoop, GroupLoop, ShortcutLoop, Widths
-from jaxrb.engine.loops.priority import PriorityLoop, PriorityTables, build_priority_tables, in_blocks
+from jaxrb.engine.loops.priority import (
+    PriorityLoop,
+    PriorityTables,
+    build_priority_tables,
+    has_flat_tables,
+    in_blocks,
+)
 from jaxrb.engine.loops.protocol import Loop, StateT, TablesT
 from jaxrb.engine.programs import CompileOptions
 from jaxrb.engine.starts import Start, drawn_start
@@ -200,7 +206,8 @@ def _priority_loop(
     states = in_blocks(cells % problem.n_states)
     kind = np.asarray(in_blocks(cells // problem.n_states))
     chunk_size = _for_few_seeds(128 if options.on_cpu else 1024, n_seeds, options)
-    chunk_size = _for_large_models(chunk_size, 16 * states.size, options)
+    # Flat tables are too large for the cache, so it pays to share each read of them among many seeds.
+    chunk_size = _for_large_models(chunk_size, (1 if has_flat_tables(problem) else 16) * states.size, options)
     return LoopSetup(
         loop=PriorityLoop(problem.n_states),
         options=options,

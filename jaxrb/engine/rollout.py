@@ -74,7 +74,7 @@ class Rollout:
                 self.batch_size = n_seeds or max(self.batch_size, _FEWEST_DEFAULT_SEEDS)
             self._require_memory(setup.bytes_per_seed)
 
-            self.inputs = mesh.share(_step_inputs(policy, seed, setup.build_tables(), self._accumulator))
+            self.inputs = mesh.share(step_inputs(policy, seed, setup.build_tables(), self._accumulator))
             self._last_steps = 0, 0
             self._last_inputs = self.inputs
             self._shared_start = self.inputs, mesh.share(setup.start)
@@ -169,7 +169,9 @@ class Rollout:
         )
 
 
-def _step_inputs(policy: Policy, seed: int, tables: TablesT, accumulator: Accumulator) -> StepInputs[TablesT]:
+def step_inputs(policy: Policy, seed: int, tables: TablesT, accumulator: Accumulator) -> StepInputs[TablesT]:
+    """Gather what a time loop reads, before its first step."""
+
     def stacked(*leaves: Any) -> np.ndarray | None:
         return None if all(leaf is leaves[0] for leaf in leaves) else np.stack(leaves)
 

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.batching import for_one_seed
-from jaxrb.engine.accumulators import Accumulator, Sums
+from jaxrb.engine.accumulators import Accumulator, Sums, build_accumulator
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.protocol import Chunk, StepInputs, advance_chunk, start_chunk
 from jaxrb.engine.losses import REWARD, LossTables, build_loss_tables
 from jaxrb.engine.programs import CompileOptions
+from jaxrb.engine.rollout import step_inputs
 from jaxrb.engine.starts import Start
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import PolicyLike, choose
@@ -53,10 +54,14 @@ def simulator(
     arms: int | None = None,
     *,
     budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
 ) -> Simulator:
     """Build pure JAX functions that simulate one path of a policy. The arguments are those of `gap`.
 
     They work with 64-bit mode on or off. A state is a pytree of arrays, and its form is private.
+    With a `horizon` or a `discount` it counts the steps, and all paths under a `vmap` must be at the same
+    one.
 
     >>> import jax, jaxrb
     >>> sim = simulator(jaxrb.load("three-state"), "lp-index", arms=100)
@@ -65,33 +70,40 @@ def simulator(
     >>> info.occupancy.shape, int(info.occupancy[-1, :, 1].sum())
     ((20, 3, 2), 40)
     """
-    problem = make_problem(bandit, arms, budget)
-    choice = choose(policy, bandit)
+    problem = make_problem(bandit, arms, budget, horizon, discount)
+    choice = choose(policy, problem.model)
     built = choice.build(problem)
     options = CompileOptions(on_cpu=jax.default_backend() == "cpu", one_kernel=False, padded=False)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        setup = choose_loop(problem, built, problem.start, None, options)
+        setup = choose_loop(problem, built, None if problem.horizon else problem.start, None, options)
         tally_only = Accumulator(build_loss_tables(problem), tallies_every_seed=True)
-        constants = built.params, setup.build_tables(), tally_only, setup.start
+        first_inputs = step_inputs(built, 0, setup.build_tables(), tally_only)
+        constants = first_inputs, setup.start, build_accumulator(problem) if problem.horizon else tally_only
     loop = setup.loop
 
-    def inputs_of(keys: Array) -> tuple[StepInputs[Any], Start]:
-        """Let the users' `keys` [seeds, 2] take the place of the engine's seed and path, at its step 0."""
-        params, tables, accumulator, start = jax.tree.map(jnp.asarray, constants)
-        return StepInputs(jnp.int32(0), jnp.int32(1), keys[:, 0], params, None, tables, accumulator), start
+    def inputs_of(keys: Array, time: Array) -> tuple[StepInputs[Any], Start, LossTables]:
+        """Let the users' `keys` [seeds, 2] take the place of the engine's seed and path."""
+        inputs, start, accumulator = jax.tree.map(jnp.asarray, constants)
+        return inputs._replace(begin=time, end=time + 1, seed=keys[:, 0]), start, accumulator.at(time).losses
 
     def with_seeds_first(state: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, loop.seed_axis, 0), state)
 
     def init_chunk(keys: Array) -> PyTree:
-        return with_seeds_first(start_chunk(loop, inputs_of(keys), keys[:, 1]).state)
+        inputs, start, _ = inputs_of(keys, jnp.int32(0))
+        times = jnp.zeros(len(keys), jnp.int32) if problem.horizon else None
+        return with_seeds_first(start_chunk(loop, (inputs, start), keys[:, 1]).state), times
 
     def step_chunk(state_and_keys: tuple[PyTree, Array]) -> tuple[PyTree, Info]:
-        state, keys = state_and_keys
-        inputs, _ = inputs_of(keys)
+        (state, times), keys = state_and_keys
+        time = jnp.minimum(times[0], problem.horizon.steps - 1) if problem.horizon else jnp.int32(0)
+        inputs, _, losses = inputs_of(keys, time)
         state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, loop.seed_axis), state)
         chunk = advance_chunk(loop, inputs, Chunk(keys[:, 1], state, inputs.accumulator.empty(len(keys))))
-        return with_seeds_first(chunk.state), _info(problem, inputs.accumulator.losses, chunk.sums)
+        state = with_seeds_first(chunk.state)
+        if times is None:
+            return (state, None), _info(problem, losses, chunk.sums, False)
+        return (state, times + 1), _info(problem, losses, chunk.sums, times != times[0])
 
     first_state = for_one_seed(_in_64_bits(init_chunk), setup.chunk_size)
     next_state = for_one_seed(_in_64_bits(step_chunk), setup.chunk_size)
@@ -101,15 +113,15 @@ def simulator(
         policy=built.name,
         arms=problem.n_arms,
         budget=problem.budget.stated,
-        bound=problem.lp.bound,
+        bound=problem.bound,
         warnings=[*problem.warnings, *choice.warnings],
     )
 
 
-def _info(problem: Problem, losses: LossTables, sums: Sums) -> Info:
+def _info(problem: Problem, losses: LossTables, sums: Sums, is_out_of_step: Array | bool) -> Info:
     """Describe the one step that is in the `sums`, with the seed axis first."""
     amounts = losses.amounts_of_counts(sums.tally)
-    is_faulty = (sums.faults | losses.faults(amounts)) > 0
+    is_faulty = ((sums.faults | losses.faults(amounts)) > 0) | is_out_of_step
     return Info(
         occupancy=sums.tally.T.reshape(-1, *problem.model.start.shape, problem.n_actions),
         reward=jnp.where(is_faulty, jnp.nan, amounts[REWARD] / problem.n_arms),

@@ -19,7 +19,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.lp.relaxation import rounding_period
-from jaxrb.theory.problem import Problem, limit_problem, make_problem
+from jaxrb.theory.problem import Problem, limit_problem, long_run_model, make_problem
 
 _MOST_RUNS = 10
 _LONGEST_STRIDE = 32
@@ -68,6 +68,7 @@ def arms_needed(
     `max_seconds` limits each of those measurements. Types keep their proportions. The other arguments are
     those of `gap`.
     """
+    bandit = long_run_model(bandit)
     choice = choose(policy, bandit)
     within = positive_number("within", within)
     options = RunOptions(rtol=0.03, max_seconds=max_seconds, seed=seed, devices=devices)

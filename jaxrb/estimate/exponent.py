@@ -10,7 +10,7 @@ from jaxrb.base.record import Record
 from jaxrb.estimate.rare.exits import limit_exits
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import PolicyLike, choose
-from jaxrb.theory.problem import limit_problem
+from jaxrb.theory.problem import limit_problem, long_run_model
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -28,6 +28,7 @@ def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0)
 
     `seed` picks the starts of the search over directions. The result should not depend on it.
     """
+    bandit = long_run_model(bandit)
     choice = choose(policy, bandit)
     seed = whole_number("seed", seed, 0, MAX_SEED)
     name = choice.name

@@ -80,7 +80,7 @@ def gap(
     options = RunOptions(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
     with showing_progress(progress and is_first_process()):
         problem = make_problem(bandit, arms, budget, horizon, discount, plan_with)
-    return measure(problem, choose(policy, bandit), options, progress)
+    return measure(problem, choose(policy, problem.model), options, progress)
 
 
 def measure(problem: Problem, choice: Choice, options: RunOptions, progress: bool) -> Gap:

@@ -30,10 +30,18 @@ from jaxrb.io.logs.grid import read_every
 from jaxrb.io.logs.read import Log, LogOptions, read_log
 from jaxrb.io.logs.times import Order
 from jaxrb.io.numbers import read_amounts, read_number
-from jaxrb.model.bandit import Bandit, set_bins, set_fit_record, set_pooled_model, without_single_type
+from jaxrb.model.bandit import (
+    Bandit,
+    set_bins,
+    set_fit_record,
+    set_pooled_model,
+    with_dynamics,
+    without_single_type,
+)
 from jaxrb.model.content import file_content
 from jaxrb.model.distributions import finite_array
 from jaxrb.model.evidence import NO_ROW, FitRecord, scale_of
+from jaxrb.model.rules import checked_rules
 from jaxrb.theory.lp.relaxation import solve_relaxation
 
 ASSUMPTION = "The fit assumes that actions were chosen on the logged state alone."
@@ -84,6 +92,9 @@ def fit(
     bins: float | Sequence[float] | str | None = None,
     blank_action: str = "unknown",
     ignore: Iterable[str] | str | None = None,
+    hidden: bool = False,
+    cooldown: int | None = None,
+    max_uses: int | None = None,
 ) -> Fit:
     """Estimate a bandit from a log.
 
@@ -101,6 +112,8 @@ def fit(
         bins: cut a numeric state into bins of this width, or at these edges.
         blank_action: whether an empty action means "rest", or is "unknown".
         ignore: the headings of columns that are not to be read.
+        hidden: whether the log has an arm's state only where it was acted on. The model gets that rule too.
+        cooldown, max_uses: rules for the model to keep, as for `Bandit`. They play no part in fitting P.
         at_most, columns, encoding, rest: as for `load`.
 
     >>> log = {"state": [0, 0, 1, 1], "action": [0, 1, 0, 1], "next_state": [0, 1, 0, 1]}
@@ -115,6 +128,7 @@ def fit(
     orders = [order for order, is_set in flags.items() if is_set]
     if len(orders) > 1:
         raise InputError(f"give {orders[0].value} or {orders[1].value}, not both")
+    rules = checked_rules(hidden, cooldown, max_uses)
     is_file = isinstance(log, str | PathLike)
     if out is not None:
         require_writable(Path(out), (".json",), [log] if is_file else [])
@@ -130,6 +144,7 @@ def fit(
             bins=_read_bins(bins),
             blank_rests=blank_action == "rest",
             ignore=ignore,
+            hidden=rules.hidden,
             unread=[
                 name for name, is_read in (("type", by == "type"), ("reward", rewards is None)) if not is_read
             ],
@@ -139,7 +154,7 @@ def fit(
             read = read_log(log, reading)
         alpha = read_amounts(alpha, "alpha") if isinstance(alpha, str) else alpha
         name = Path(out or log).stem if out or is_file else "fitted"
-        options = {"alpha": alpha, "at_most": at_most or None, "name": name}
+        options = {"alpha": alpha, "at_most": at_most or None, "name": name} | rules._asdict()
         with phase("fitting"):
             result = _fit(read, by, _by_state(read, given_rewards), options, every is not None)
     if out is not None:
@@ -153,7 +168,8 @@ def _fit(
     types, kind = _types(log, by)
     shape = len(types), len(log.states), len(log.actions)
     n_transitions = int(np.count_nonzero(log.moves.next_state >= 0))
-    warnings = log.notes + notes.unused_notes(log) + notes.step_notes(log, is_step_given)
+    hidden = options["hidden"]
+    warnings = log.notes + notes.unused_notes(log) + notes.step_notes(log, is_step_given, hidden)
     if not n_transitions and not len(log.moves.origin):
         causes = "".join(f" {note}" for note in notes.unused_notes(log))
         raise InputError(
@@ -171,9 +187,11 @@ def _fit(
         warnings.append(notes.OPTIMISTIC)
 
     R, pooled_R = _rewards(log, models, state_rewards, shape)
+    if hidden and state_rewards is None and _resting_reward(log) is None:
+        warnings.append(notes.GUESSED_REWARDS)
     costs = [_costs(tally, column, shape) for column in log.rows.cost]
     if options["alpha"] is None:
-        options |= {"alpha": _spent(log)}
+        options |= {"alpha": _spent(log, notes.same_gap_note(log) if hidden else [])}
     options |= {"states": log.states, "actions": log.actions, "layout": "state-first"}
 
     def model(P: Floats, R: Floats, part: int, **more: Any) -> Bandit:
@@ -187,11 +205,18 @@ def _fit(
     set_pooled_model(bandit, model(models.moves.pooled_P, pooled_R, 1))
     if log.edges is not None:
         set_bins(bandit, log.edges)
+    in_long_run = bandit
+    if bandit.max_uses:
+        in_long_run = with_dynamics(bandit, bandit.P, bandit.R, max_uses=None)
+        warnings.append(notes.WITHOUT_MAX_USES)
+    lp = solve_relaxation(in_long_run.expanded, bandit.alpha)
+    of_expansion = in_long_run.expanded.warnings
+    errors = standard_errors(in_long_run, lp, models)
+    if hidden or models.moves.rests_are_unseen:
+        warnings += (notes.same_gap_note(log) if hidden else []) or notes.wide_rows_note(errors.resting)
     kinds = [code.name.lower() if (code := code_of(warning)) else "" for warning in warnings]
     set_fit_record(bandit, FitRecord(models.evidence, tuple(zip(kinds, map(str, warnings), strict=True))))
 
-    lp = solve_relaxation(bandit, bandit.alpha)
-    errors = standard_errors(bandit, lp, models)
     group, state, action, _, count = models.evidence.one_step
     seen = np.zeros(shape, np.int64)
     np.add.at(seen, (tally.type_of_group[group], state, action), count)
@@ -206,7 +231,7 @@ def _fit(
         seen=without_single_type(seen),
         bound=lp.bound,
         bound_se=errors.bound,
-        warnings=warnings,
+        warnings=[*warnings, *of_expansion],
         step=log.step and str(log.step),
         multi_step=len(log.moves.origin),
         unused={cause.value: count for cause, count in log.moves.unused.items()},
@@ -301,8 +326,18 @@ def _rewards(
     total = np.bincount(rows.state[last], rows.reward[last], shape[1])
     by_state = np.where(count > 0, total / np.maximum(count, 1), np.nan)
     scale = scale_of(log.states, log.edges)
-    pooled = with_unseen_guessed(models.rewards.pooled, scale, by_state)
+    known = models.rewards.pooled.copy()
+    if np.isnan(known[:, 0]).all() and (resting := _resting_reward(log)) is not None:
+        known[:, 0] = resting
+    pooled = with_unseen_guessed(known, scale, by_state)
     return np.where(np.isnan(models.rewards.own), pooled, models.rewards.own), pooled
+
+
+def _resting_reward(log: Log) -> float | None:
+    """Return what resting earns, if that is the same in every row, as for a channel that is not used."""
+    assert log.rows.reward is not None
+    earned = log.rows.reward[(log.rows.action == 0) & ~np.isnan(log.rows.reward)]
+    return float(earned[0]) if earned.size and not np.ptp(earned) else None
 
 
 def _costs(tally: Tally, column: Floats, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
@@ -318,7 +353,7 @@ def _costs(tally: Tally, column: Floats, shape: tuple[int, ...]) -> tuple[Floats
     return np.where(means.pooled == 0, 0, own), pooled
 
 
-def _spent(log: Log) -> float | list[float]:
+def _spent(log: Log, hints: list[str]) -> float | list[float]:
     """Return what the log spent per arm and step.
 
     A step between two readings that has no row spent nothing.
@@ -337,5 +372,6 @@ def _spent(log: Log) -> float | list[float]:
             total, count = (np.bincount(rows.action[given], one, len(times)) for one in (cost[given], None))
             spent.append(times @ (total / np.maximum(count, 1)) / n_steps)
     if min(spent) == 0 or (spent == [1] and not len(rows.cost)):
-        raise InputError("the log never acts, or always does, so it shows no budget: give one with --alpha")
+        text = "the log never acts, or always does, so it shows no budget: give one with --alpha"
+        raise InputError(". ".join([text, *hints]))
     return [*map(float, spent)] if len(spent) > 1 else float(spent[0])

@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import minimize
+from scipy.special import softmax
 
 from jaxrb.base.arrays import Floats, Ints, sums_by
 from jaxrb.base.limits import require_memory
+from jaxrb.fitting.pooled import normalised
 from jaxrb.model.evidence import NO_ROW
 
 # Up to so many pairs of a type and an action, a dense product with many zeros beats a sparse one.
 _FEW_MATRICES = 6
-_MOST_ROUNDS = 300
+_EM_STEPS = 3
+_MOST_STEPS = 500
 # Calling NumPy for one more step takes as long as working through so many numbers.
 _WORK_OF_A_STEP = 1000
 _TINY = 1e-300
@@ -50,7 +54,7 @@ class MultiStep:
             row[: len(actions)] = actions
         self._actions = [table[path[self.lengths > t], t] for t in range(self.lengths.max(initial=0))]
         self._steps = [
-            _Step(kind[: len(actions)] * n_actions + np.maximum(actions, 0), n_types * n_actions, n_states)
+            _Step(kind[: len(actions)] * n_actions + np.maximum(actions, 0), n_states)
             for actions in self._actions
         ]
 
@@ -77,19 +81,19 @@ class MultiStep:
 
         forward = []
         belief = np.eye(n_states)[self._state]
-        chance = np.empty(len(belief))
+        last = np.empty(belief.shape)
         for t, step in enumerate(self._steps):
             forward.append(hinted(belief[: step.size], t))
-            belief = step.spread(forward[t]) @ stacked
-            chance[: step.size] = belief[np.arange(step.size), self._target[: step.size]]
-        chance = np.maximum(chance, _TINY)
+            belief = step.spread(forward[t]) @ stacked[: step.width]
+            last[: step.size] = belief
+        chance = np.maximum(last[np.arange(len(last)), self._target], _TINY)
 
         flows = np.zeros(stacked.shape)
         backward = np.eye(n_states)[self._target] * (amounts / chance)[:, None]
         for t, step in reversed(list(enumerate(self._steps))):
             later = backward[: step.size]
-            flows += step.spread(forward[t]).T @ later
-            backward[: step.size] = hinted(step.spread(later) @ transposed, t)
+            flows[: step.width] += step.spread(forward[t]).T @ later
+            backward[: step.size] = hinted(step.spread(later) @ transposed[: step.width], t)
         counts = (flows * stacked).reshape(n_types, n_actions, n_states, n_states).swapaxes(1, 2)
         return counts, float(amounts @ np.log(chance))
 
@@ -103,51 +107,57 @@ class MultiStep:
 
 
 class _Step:
-    """Multiplies each of `size` vectors by its own one of `n_matrices` matrices, all in one product."""
+    """Multiplies each of `size` vectors by its own one of a stack of matrices, all in one product.
 
-    def __init__(self, matrix: Ints, n_matrices: int, n_states: int) -> None:
+    `matrix` [size] numbers those. Only the first `width` rows of the stack take part.
+    """
+
+    def __init__(self, matrix: Ints, n_states: int) -> None:
         self.size = len(matrix)
-        self._is_dense = n_matrices <= _FEW_MATRICES
-        if self._is_dense:
-            self._chosen = (matrix[:, None] == np.arange(n_matrices))[..., None]
+        self._n_matrices = int(matrix.max()) + 1
+        self.width = self._n_matrices * n_states
+        if self._n_matrices <= _FEW_MATRICES:
+            self._chosen = (matrix[:, None] == np.arange(self._n_matrices))[..., None]
         else:
             columns = (matrix[:, None] * n_states + np.arange(n_states)).ravel()
             starts = np.arange(0, columns.size + 1, n_states)
-            self._sparse = sparse.csr_array(
-                (np.ones(columns.size), columns, starts), (self.size, n_matrices * n_states)
-            )
+            self._sparse = sparse.csr_array((np.ones(columns.size), columns, starts), (self.size, self.width))
 
     def spread(self, vectors: Floats) -> Any:
-        """Put each of the `vectors` [size, S] under its own matrix, in a row [matrices·S] of zeros."""
-        if self._is_dense:
+        """Put each of the `vectors` [size, S] under its own matrix, in a row [width] of zeros."""
+        if self._n_matrices == 1:
+            return vectors
+        if self._n_matrices <= _FEW_MATRICES:
             return (self._chosen * vectors[:, None]).reshape(self.size, -1)
         self._sparse.data = vectors.ravel()
         return self._sparse
 
 
-def fixed_point(update: Callable[[Floats], tuple[Floats, float]], start: Floats, tolerance: float) -> Floats:
-    """Repeat an EM `update` of P until it moves no entry by more than the `tolerance`.
+def likeliest(
+    completed: Callable[[Floats], tuple[Floats, float]], start: Floats, tolerance: float
+) -> tuple[Floats, float]:
+    """Return the P [..., S] that EM would end at from `start`, and its log posterior.
 
-    `update` returns the next P, and the objective at the P that it was given. Plain EM crawls where most
-    steps are unseen, so each round extrapolates from two updates (Varadhan and Roland, 2008), and keeps the
-    result if that is no worse.
+    `completed` is the E-step: it takes a P, and returns all the counts and the log posterior. Plain EM crawls
+    where most steps are unseen. The same counts also give the gradient (Fisher's identity), so after a few
+    EM steps a quasi-Newton search takes over, until no entry is more than `tolerance` standard errors out.
     """
     P = start
-    for _ in range(_MOST_ROUNDS):
-        once, _ = update(P)
-        twice, value = update(once)
-        change = once - P
-        bend = twice - once - change
-        length = max(float(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-100)), 1.0)
-        if length * np.abs(change).max() < tolerance:
-            return twice
-        while length > 1.1:
-            # No entry may fall to 0, from where EM never returns.
-            leap = np.maximum(P + 2 * length * change + length**2 * bend, twice / 10)
-            after, leap_value = update(leap / leap.sum(-1, keepdims=True))
-            if leap_value >= value:
-                twice = after
-                break
-            length = length**0.5
-        P = twice
-    return P
+    for _ in range(_EM_STEPS):
+        counts, _ = completed(P)
+        P = normalised(counts)
+    # In these units of the logits, the first step of the search is about one of EM.
+    unit = 1 / np.sqrt(counts + 1)
+    origin = np.log(np.maximum(P, _TINY))
+
+    def at(point: Floats) -> Floats:
+        return np.maximum(softmax(origin + unit * point.reshape(P.shape), -1), _TINY)
+
+    def surprise(point: Floats) -> tuple[float, Floats]:
+        P = at(point)
+        counts, value = completed(P)
+        return -value, (unit * (counts.sum(-1, keepdims=True) * P - counts)).ravel()
+
+    options = {"gtol": tolerance, "ftol": 0, "maxfun": _MOST_STEPS, "maxcor": 30 if P.size < 10**4 else 5}
+    found = minimize(surprise, np.zeros(P.size), jac=True, method="L-BFGS-B", options=options)
+    return normalised(completed(at(found.x))[0]), -float(found.fun)

@@ -12,6 +12,9 @@ from jaxrb.model.evidence import LONGEST_PATH, NO_ROW
 _THIN = 20
 # If a cause touches this share of the rows, it may bias the model, and results repeat its warning.
 _MANY_ROWS = 0.05
+_HARMLESS = (Cause.REPEATED, Cause.STATE_AT_REST, Cause.BEYOND_READINGS)
+# An entry of P whose standard error is above this might be almost anything.
+_WIDE = 0.12
 _UNUSED = {
     Cause.REPEATED: "Exact repeats of another row were counted once: {rows}.",
     Cause.NO_TIME: "Rows with no time were left out: {rows}.",
@@ -22,6 +25,12 @@ _UNUSED = {
     Cause.MISSING_STATE: (
         "The reading of the state is missing in {rows}. The fit assumes that a reading is no likelier to be "
         "missing in one state than in another."
+    ),
+    Cause.STATE_AT_REST: (
+        "With --hidden only an action shows a state, so the state was not read in {rows} at rest."
+    ),
+    Cause.BEYOND_READINGS: (
+        "Rows at rest before an arm's first reading, or after its last, show nothing: {rows}."
     ),
     Cause.UNKNOWN_ACTION: (
         "The transitions from {rows} were left out, as the action is empty. If that means that nothing was "
@@ -44,17 +53,34 @@ OPTIMISTIC = Note(
 )
 
 
+WITHOUT_MAX_USES = Note(
+    Code.BOUND_IS_LOOSE,
+    "This long-run bound leaves out max_uses. For one that has it, run check with a --horizon.",
+)
+GUESSED_REWARDS = Note(
+    Code.ACTION_NEVER_SEEN,
+    "The log cannot show what resting earns in each state, so that was taken to be what acting earns there. "
+    "If it is not, give --rewards.",
+)
+
+
 def unused_notes(log: Log) -> list[str]:
     """Return a warning for each cause of rows that were not used."""
     notes: list[str] = []
     for cause, count in log.moves.unused.items():
-        code = Code.ROWS_LEFT_OUT if count >= _MANY_ROWS * len(log.rows.state) else Code.FEW_ROWS_LEFT_OUT
+        is_many = count >= _MANY_ROWS * len(log.rows.state) and cause not in _HARMLESS
         text = _UNUSED[cause].format(rows=counted(count, "row"))
-        notes.append(Note(Code.ROWS_REPEATED if cause is Cause.REPEATED else code, text))
+        if (
+            cause is Cause.MISSING_STATE
+            and is_many
+            and ((log.rows.action == 0) == (log.rows.state < 0)).all()
+        ):
+            text += " If states are seen only when an arm is acted on, give --hidden."
+        notes.append(Note(Code.ROWS_LEFT_OUT if is_many else Code.FEW_ROWS_LEFT_OUT, text))
     return notes
 
 
-def step_notes(log: Log, is_step_given: bool) -> list[str]:
+def step_notes(log: Log, is_step_given: bool, hidden: bool) -> list[str]:
     """Return a warning if the step was chosen for uneven times, and one if rows are several steps apart."""
     notes: list[str] = []
     if log.is_rounded and not is_step_given:
@@ -63,6 +89,14 @@ def step_notes(log: Log, is_step_given: bool) -> list[str]:
             "rounded to that. To choose another, give --every."
         )
         notes.append(Note(Code.TIMES_INTERPRETED, text))
+    if hidden:
+        if not (notes or is_step_given or (log.rows.action == 0).any() or str(log.step) == "1"):
+            text = (
+                f"The log has no row at rest, and a step was taken to be {log.step}. To choose another, "
+                "give --every."
+            )
+            notes.append(Note(Code.TIMES_INTERPRETED, text))
+        return notes
     skips_a_step = np.array([NO_ROW in path for path in log.moves.paths], bool)
     if count := count_true(skips_a_step[log.moves.path]):
         code = Code.SEVERAL_STEPS_APART if count >= _MANY_ROWS * log.n_pairs else Code.TIMES_INTERPRETED
@@ -72,6 +106,33 @@ def step_notes(log: Log, is_step_given: bool) -> list[str]:
         )
         notes.append(Note(code, text))
     return notes
+
+
+def same_gap_note(log: Log) -> list[str]:
+    """Return a warning if nearly all readings are equally far apart, in a log of hidden states."""
+    lengths = np.array([len(path) for path in log.moves.paths], np.int64)[log.moves.path]
+    pairs = np.bincount(lengths, minlength=2)
+    pairs[1] = count_true(log.moves.next_state >= 0)
+    if pairs.max() < 0.99 * pairs.sum():
+        return []
+    text = (
+        "The log cannot tell the resting rows apart, nor them from the effect of an action, because the gap "
+        f"between two actions is always the same: {counted(int(pairs.argmax()), 'step')}. It shows "
+        "only where arms are after that long, so do not trust this model for other gaps. "
+        "Vary the gaps, and fit again."
+    )
+    return [Note(Code.NOT_IDENTIFIED, text)]
+
+
+def wide_rows_note(resting_error: float) -> list[str]:
+    """Return a warning if resting rows that are known only through EM have a large standard error."""
+    if resting_error < _WIDE:
+        return []
+    text = (
+        "The log cannot tell the resting rows apart: very different ones fit it about as well, with standard "
+        f"errors of up to {resting_error:.2f}. It needs more readings that are only a few steps apart."
+    )
+    return [Note(Code.NOT_IDENTIFIED, text)]
 
 
 def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> list[str]:

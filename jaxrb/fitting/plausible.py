@@ -8,8 +8,11 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
 from jaxrb.fitting.means import Means, Observations
 from jaxrb.fitting.posterior import Posterior
-from jaxrb.model.bandit import Bandit, by_type
+from jaxrb.model.bandit import Bandit, by_type, transitions, with_dynamics
 from jaxrb.model.evidence import Evidence, scale_of
+from jaxrb.model.expansion import expand_like
+from jaxrb.model.transitions import DenseTransitions
+from jaxrb.theory.lp.chains import until_exit
 from jaxrb.theory.lp.relaxation import Relaxation
 
 # A standard error rests on as many draws as this much work allows, within these limits.
@@ -18,6 +21,8 @@ _FEWEST_DRAWS = 60
 _MOST_DRAWS = 200
 # Of more types than this, a sample is drawn. Every part of the error falls as the root of their number.
 _MOST_TYPES = 400
+# A discount that is near enough to 1 to give the bias, in a chain of any kind.
+_PATIENCE = 1 - 1e-9
 
 
 class PlausibleModels:
@@ -46,44 +51,70 @@ def plausible_models(bandit: Bandit) -> PlausibleModels | None:
 
 
 class Errors(NamedTuple):
-    """Holds the standard errors of the `bound`, and of `P` [K, S, A, S] if all the types were drawn."""
+    """Holds standard errors.
+
+    Attributes:
+        bound: of the LP's bound.
+        P: [K, S, A, S], or None if only some of the types were drawn.
+        resting: the largest of any entry of the resting rows, for the mean over the types.
+    """
 
     bound: float
     P: Floats | None
+    resting: float
 
 
 def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels) -> Errors:
-    """Return how far the plausible models spread.
+    """Return how far the plausible models spread. `lp` is that of the `bandit` with its rules expanded.
 
     By the envelope theorem, a small change in a row moves the bound by that row's share of the LP's solution,
     times what the change is worth at the LP's own values. So no draw needs an LP of its own.
     """
+    model = bandit.expanded
     n_types = len(bandit.types)
     chosen = np.arange(n_types)
     if n_types > _MOST_TYPES:
         chosen = np.sort(np.random.default_rng(0).choice(n_types, _MOST_TYPES, replace=False))
         shape = _MOST_TYPES, *bandit.R.shape[1:]
-        models = PlausibleModels(
-            _of_types(models.evidence, chosen), shape, scale_of(bandit.states, bandit._bins)
-        )
-    y = by_type(bandit, lp.occupancy)[chosen] * n_types / len(chosen)
-    worth = y[..., None] * _bias(bandit, lp, chosen)[:, None, None]
+        scale = scale_of(bandit.states, bandit._bins)
+        models = PlausibleModels(_of_types(models.evidence, chosen), shape, scale)
+    y = by_type(model, lp.occupancy)[chosen] * n_types / len(chosen)
+    bias = _bias(model, lp, chosen)
+
+    def worth(P: Floats, R: Floats) -> float:
+        if model is bandit:
+            return float(np.vdot(y, R + DenseTransitions(P).expected(bias)))
+        # The solution takes no forbidden action and the prices are fixed, so `allowed` and costs play no
+        # part.
+        plain = {
+            "types": None,
+            "counts": None,
+            "start": None,
+            "allowed": None,
+            "costs": np.arange(R.shape[2]),
+        }
+        drawn = expand_like(with_dynamics(bandit, P, R, alpha=1, at_most=True, **plain), model)
+        return float(np.vdot(y, drawn.R + transitions(drawn).expected(bias)))
 
     rng = np.random.default_rng(0)
-    n_draws = int(np.clip(_WORK // models.moves.work, _FEWEST_DRAWS, _MOST_DRAWS))
-    changes = np.empty(n_draws)
-    squares = np.zeros(worth.shape)
+    n_draws = int(np.clip(_WORK // (models.moves.work + y.size), _FEWEST_DRAWS, _MOST_DRAWS))
+    bounds = np.empty(n_draws)
+    squares = np.zeros(models.moves.P.shape)
+    mean_squares = np.zeros(squares[0, :, 0].shape)
     with phase("drawing plausible models") as line:
         for number in range(n_draws):
             P, reward_errors = models.draw(rng, is_thorough=False)
+            bounds[number] = worth(P, bandit.R[chosen] + reward_errors)
             P -= models.moves.P
-            changes[number] = np.vdot(worth, P) + (y * reward_errors).sum()
             squares += P**2
+            mean_squares += P[:, :, 0].mean(0) ** 2
             line.show(done=number / n_draws)
-    error = float(changes.std(ddof=1) * np.sqrt(len(chosen) / n_types))
+    of_all_types = np.sqrt(len(chosen) / n_types)
+    error = float(bounds.std(ddof=1) * of_all_types)
     return Errors(
-        error if error > 1e-12 * lp.reward_range else 0.0,
-        np.sqrt(squares / n_draws) if len(chosen) == n_types else None,
+        bound=error if error > 1e-9 * lp.reward_range else 0.0,
+        P=np.sqrt(squares / n_draws) if len(chosen) == n_types else None,
+        resting=float(np.sqrt(mean_squares.max() / n_draws) * of_all_types),
     )
 
 
@@ -106,10 +137,10 @@ def _of_types(evidence: Evidence, chosen: Ints) -> Evidence:
 
 def _bias(bandit: Bandit, lp: Relaxation, types: Ints) -> Floats:
     """Return the relative value [n, S] of these `types`' states, under the LP's policy and prices."""
-    n_states = len(bandit.states)
     policy = by_type(bandit, lp.dynamics.policy)[types]
-    payoff = (bandit.R + by_type(bandit, lp.reduced_cost) - np.tensordot(lp.price, bandit.costs, 1))[types]
-    system = (
-        np.eye(n_states) - (1 - 1e-9) * np.einsum("ksa,ksat->kst", policy, bandit.P[types]) + 1 / n_states
-    )
-    return np.linalg.solve(system, (policy * payoff).sum(2)[..., None])[..., 0]
+    net = (bandit.R + by_type(bandit, lp.reduced_cost) - np.tensordot(lp.price, bandit.costs, 1))[types]
+    payoff = (policy * net).sum(2)
+    gain = (lp.dynamics.stationary.reshape(-1, payoff.shape[1])[types] * payoff).sum(1, keepdims=True)
+    chain = transitions(bandit).only(types).under(policy)
+    bias = until_exit(chain, np.full(payoff.shape, True), (payoff - gain)[..., None], _PATIENCE)[..., 0]
+    return bias - bias.mean(1, keepdims=True)

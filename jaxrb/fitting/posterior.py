@@ -13,16 +13,24 @@ from scipy.special import xlogy
 
 from jaxrb.base.arrays import Flags, Floats, Ints, sums_by
 from jaxrb.fitting import pooled, types
-from jaxrb.fitting.multi_step import MultiStep, fixed_point
+from jaxrb.fitting.multi_step import MultiStep, likeliest
 from jaxrb.fitting.pooled import normalised
 from jaxrb.fitting.resampling import has_many_units, weights_where
 from jaxrb.fitting.types import Scatter
 from jaxrb.model.evidence import Evidence
 
-_FIT_TOLERANCE = 1e-6
-_DRAW_TOLERANCE = 1e-4
+# In standard errors, as they would be if no step were unseen.
+_FIT_TOLERANCE = 1e-4
+_DRAW_TOLERANCE = 3e-3
+# An entry that begins at 0 would stay there.
+_LEAST_START = 1e-12
+# EM on each type's own rows ends after so many rounds, or once it moves no entry by more than this.
+_MOST_ROUNDS = 1000
+_SETTLED = 1e-5
 _CENTRE_ROUNDS = 3
-_STARTS = 4
+_STARTS = 8
+# Two summits of the likelihood that are within so many nats are both plausible.
+_AS_LIKELY = 1.0
 # A prior of this strength leaves a type nothing of its own.
 _ALIKE = 5e5
 # About how many E-steps a draw takes.
@@ -47,6 +55,7 @@ class Posterior:
         pooled_P: [S, A, S] the estimate for all arms as one type.
         begun: [S, A] the pairs of readings that begin with each state and action.
         completed: [S, A, S] the transitions, with those that EM finds between readings.
+        rests_are_unseen: whether resting is known mostly from readings that are several steps apart.
         work: about how many numbers one draw works through.
     """
 
@@ -84,6 +93,7 @@ class Posterior:
         self.work = math.prod(shape) * n_states + len(self._rows) + _EM_ROUNDS * self._multi_step.work
 
         self._counts, self._long_amounts = self._tallied(self._amounts)
+        self.rests_are_unseen = bool(self._counts[:, :, 0].sum() < self._long_amounts.sum() / 4)
         self._choice: Floats | None = None
         self._fit_pooled()
         self.P = self.pooled_P[None]
@@ -104,8 +114,8 @@ class Posterior:
         )
         counts, long_amounts = self._tallied(amounts)
         if len(counts) == 1:
-            P = self._maximised(
-                counts + self._drawn_prior(counts[0], self._strengths, rng), long_amounts, self.P
+            P = self._drawn_pooled(
+                counts + self._drawn_prior(counts[0], self._strengths, rng), long_amounts, rng
             )
         else:
             P = self._draw_types(counts, long_amounts, type_weights, rng, is_thorough)
@@ -125,22 +135,46 @@ class Posterior:
 
     def _maximised(
         self, base: Floats, amounts: Floats, start: Floats, tolerance: float = _DRAW_TOLERANCE
-    ) -> Floats:
-        """Return the P that best explains the counts `base` [K or 1, S, A, S] and the multi-step pairs."""
+    ) -> tuple[Floats, float]:
+        """Return the P that best explains the counts `base` [K or 1, S, A, S] and the multi-step pairs.
+
+        Also return its log posterior, if there are such pairs.
+        """
         if not self._multi_step:
-            return self._finished(base)
-        return fixed_point(lambda P: self._em_step(P, base, amounts), start, tolerance)
+            return self._finished(base), 0.0
+        multi_step = self._pooled_multi_step if len(base) == 1 else self._multi_step
+        merged = multi_step.merged(amounts)
+        base = pooled.with_absorbing(base.copy(), self._absorbing)
 
-    def _em_step(self, P: Floats, base: Floats, amounts: Floats) -> tuple[Floats, float]:
-        counts, likelihood = self._expected(P, amounts)
-        is_free = ~self._absorbing
-        return self._finished(base + counts), likelihood + float(xlogy(base[:, is_free], P[:, is_free]).sum())
+        def completed(P: Floats) -> tuple[Floats, float]:
+            counts, likelihood = multi_step.expected_counts(P, merged, self._choice)
+            return base + counts, likelihood + float(xlogy(base, P).sum())
 
-    def _expected(self, P: Floats, amounts: Floats) -> tuple[Floats, float]:
+        P, value = likeliest(completed, np.maximum(start, _LEAST_START), tolerance)
+        return self._finished(P), value
+
+    def _drawn_pooled(self, base: Floats, amounts: Floats, rng: np.random.Generator) -> Floats:
+        """Return that P for a draw of the pooled counts.
+
+        If many fit the log as well, it may be any of them.
+        """
+        near, near_value = self._maximised(base, amounts, self.pooled_P[None])
+        if not self.rests_are_unseen:
+            return near
+        far, far_value = self._maximised(base, amounts, self._random_start(rng))
+        return far if far_value > near_value - _AS_LIKELY else near
+
+    def _random_start(self, rng: np.random.Generator) -> Floats:
+        _, n_states, n_actions = self._shape
+        stays = rng.exponential(n_states / 2) * np.eye(n_states)[:, None]
+        return self._finished(rng.exponential(size=(1, n_states, n_actions, n_states)) + stays)
+
+    def _expected(self, P: Floats, amounts: Floats) -> Floats:
+        """Return the transitions [K or 1, S, A, S] that the multi-step pairs stand for, if P is true."""
         multi_step = self._pooled_multi_step if len(P) == 1 else self._multi_step
-        counts, likelihood = multi_step.expected_counts(P, multi_step.merged(amounts), self._choice)
+        counts, _ = multi_step.expected_counts(P, multi_step.merged(amounts), self._choice)
         counts[:, self._absorbing] = 0
-        return counts, likelihood
+        return counts
 
     def _fit_pooled(self) -> None:
         # The prior is chosen on whole transitions alone, since those that EM fills in would only echo it.
@@ -152,13 +186,13 @@ class Posterior:
         if self._multi_step:
             # With few whole transitions EM has several summits, so it climbs from a few places.
             rng = np.random.default_rng(0)
-            others = [self._finished(base + rng.exponential(size=base.shape)) for _ in range(_STARTS - 1)]
-            starts = [P, *others] if total.sum() < self._long_amounts.sum() / 4 else [P]
+            n_others = _STARTS - 1 if self.rests_are_unseen else 0
+            starts = [P, *(self._random_start(rng) for _ in range(n_others))]
             summits = [self._maximised(base, self._long_amounts, start) for start in starts]
-            P = max(summits, key=lambda P: round(self._em_step(P, base, self._long_amounts)[1], 1))
+            P, _ = max(summits, key=lambda summit: round(summit[1], 1))
             self._choice = self._telling_choice(P)
-            P = self._maximised(base, self._long_amounts, P, _FIT_TOLERANCE)
-            self.completed = total + self._expected(P, self._long_amounts)[0][0]
+            P, _ = self._maximised(base, self._long_amounts, P, _FIT_TOLERANCE)
+            self.completed = total + self._expected(P, self._long_amounts)[0]
         self.pooled_P = P[0]
 
     def _telling_choice(self, P: Floats) -> Floats | None:
@@ -191,24 +225,17 @@ class Posterior:
         self._scatter = types.likeliest_scatter(self._counts, weights, centre, scatter)
         self._centre = centre
 
-        def mean_given(counts: Floats) -> Floats:
-            return self._finished(types.posterior_mean(counts, centre, self._scatter))
-
-        self.P = mean_given(self._counts)
-        if self._scatter.strength > _ALIKE:
-            # Types that differ only in their last digits are near ties, which make the LP slow for nothing.
-            self.P = self._finished(np.broadcast_to(centre, self.P.shape))
-            self._completed_by_type = self._counts + self._expected(self.P, self._long_amounts)[0]
-            return
+        # Types that differ only in their last digits are near ties, which make the LP slow for nothing.
+        are_alike = self._scatter.strength > _ALIKE
+        self.P = self._finished(np.broadcast_to(centre, self._counts.shape))
         self._completed_by_type = self._counts
-        if self._multi_step:
-
-            def update(P: Floats) -> tuple[Floats, float]:
-                after = mean_given(self._counts + self._expected(P, self._long_amounts)[0])
-                return after, -float(np.square(after - P).sum())
-
-            self.P = fixed_point(update, self.P, _DRAW_TOLERANCE)
-            self._completed_by_type = self._counts + self._expected(self.P, self._long_amounts)[0]
+        for _ in range(_MOST_ROUNDS if self._multi_step else 1):
+            self._completed_by_type = self._counts + self._expected(self.P, self._long_amounts)
+            before = self.P
+            if not are_alike:
+                self.P = self._finished(types.posterior_mean(self._completed_by_type, centre, self._scatter))
+            if np.abs(self.P - before).max() < _SETTLED:
+                break
 
     def _without_zeros(self, counts: Floats) -> Floats:
         return normalised(np.maximum(normalised(counts), 1e-12))
@@ -243,7 +270,7 @@ class Posterior:
             base = (base + self._drawn_prior(base, self._strengths, rng))[None]
             is_by_type = self._has_many_types[self._rows[len(self._places) :] % has_many.size]
             amounts = np.where(is_by_type, self._long_amounts * type_weights[self._long_kind], long_amounts)
-            long_counts = self._expected(self._maximised(base, amounts, self.pooled_P[None]), amounts)[0][0]
+            long_counts = self._expected(self._drawn_pooled(base, amounts, rng), amounts)[0]
 
         scatter = self._scatter
         effective = self._counts_of_centre(self._counts, weights, long_counts, self._centre, scatter)
@@ -261,7 +288,7 @@ class Posterior:
         base[:, :, 0] += rng.gamma(types.resting_prior(completed, centre, scatter)) + _LEAST_CHANCE
         resting = normalised(base[:, :, 0] + (completed - self._counts)[:, :, 0])
         base[:, :, 1:] += rng.gamma(types.acting_prior_given_row(resting, centre, scatter)) + _LEAST_CHANCE
-        return self._maximised(base, long_amounts, self.P)
+        return self._maximised(base, long_amounts, self.P)[0]
 
 
 def unseen_actions(posterior: Posterior, scale: Ints | None, absorbing: Flags) -> tuple[Flags, Flags]:

@@ -17,7 +17,7 @@ from jaxrb.model.distributions import is_sparse
 from jaxrb.model.layouts import ListByAction
 
 _VECTORS = ("r0", "r1", "start", "states", "types", "actions", "counts", "alpha")
-_SCALARS = ("alpha", "name", "layout", "format_version", "at_most")
+_SCALARS = ("alpha", "name", "layout", "format_version", "at_most", "hidden", "cooldown", "max_uses")
 
 
 def npz_fields(data: bytes, wanted: Collection[str]) -> Fields:

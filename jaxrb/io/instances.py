@@ -37,20 +37,33 @@ from jaxrb.model.evidence import read_record
 from jaxrb.model.validation import budgets_listed, checked_alpha
 
 _TRANSITION_KEYS = ("P", "P0", "P1")
-_NUMERIC_KEYS = ("P0", "P1", "R0", "R1", "P", "R", "alpha", "start", "counts", "costs", "allowed")
+_ARRAY_KEYS = ("P0", "P1", "R0", "R1", "P", "R", "start", "counts", "costs", "allowed")
+_NUMERIC_KEYS = (*_ARRAY_KEYS, "alpha", "cooldown", "max_uses")
 # What a file may hold, and the constructor of a Bandit does not take.
 _FILE_KEYS = ("pooled", "own_states", "bins", "evidence", "warnings")
-_OTHER_KEYS = ("name", "states", "types", "actions", "layout", "at_most", *_FILE_KEYS, "format_version")
+_OTHER_KEYS = (
+    "name",
+    "states",
+    "types",
+    "actions",
+    "layout",
+    "at_most",
+    "hidden",
+    *_FILE_KEYS,
+    "format_version",
+)
 _KEY_BY_LOWER_CASE = {key.lower(): key for key in (*_NUMERIC_KEYS, *_OTHER_KEYS)}
 # The format that each key first appeared in. A file of an older format ignores it.
 _FORMAT_OF_KEY = {
     **dict.fromkeys(("counts", "costs", "at_most", "types", "actions", "pooled"), 2),
     **dict.fromkeys(("own_states", "allowed"), 3),
-    **dict.fromkeys(("bins", "evidence", "warnings"), 4),
+    **dict.fromkeys(("bins", "evidence", "warnings", "hidden", "cooldown", "max_uses"), 4),
 }
 # These are common words. A file that states no format has always been free to use them for something else.
 _KEYS_OF_A_FIT = ("bins", "evidence", "warnings")
-_COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", "arm")
+# `act` has one --columns for the model and for the arms.
+_COLUMNS_OF_ARMS = ("arm", "since", "uses", "last_action")
+_COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", *_COLUMNS_OF_ARMS)
 # Stands in for α where a budget is given outright, and α so plays no part.
 _UNUSED_ALPHA = 0.5
 # No array of an instance has more axes than this.
@@ -66,6 +79,9 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     columns: Mapping[str, str] | str | None = None
     rest: str | None = None
+    hidden: bool = False
+    cooldown: int | None = None
+    max_uses: int | None = None
     budget: Any = None
 
 
@@ -78,6 +94,9 @@ def load(
     encoding: str | None = None,
     columns: Mapping[str, str] | str | None = None,
     rest: str | None = None,
+    hidden: bool = False,
+    cooldown: int | None = None,
+    max_uses: int | None = None,
 ) -> Bandit:
     """Read a bandit.
 
@@ -89,11 +108,14 @@ def load(
         encoding: the code page of a text file, such as "cp1251", where it cannot be told.
         columns: the table's own headings for our columns, such as {"state": "from"}.
         rest: the label of a table's resting action, where its name does not tell.
+        hidden, cooldown, max_uses: the rules of `Bandit`, in place of the source's own.
 
     >>> load("conveyor-8", alpha="40%")
     Bandit('conveyor-8', 8 states, alpha=0.4)
     """
-    return read_instance(source, ReadOptions(alpha, layout, at_most, encoding, columns, rest))
+    return read_instance(
+        source, ReadOptions(alpha, layout, at_most, encoding, columns, rest, hidden, cooldown, max_uses)
+    )
 
 
 def read_instance(source: object, options: ReadOptions) -> Bandit:
@@ -113,6 +135,8 @@ def read_instance(source: object, options: ReadOptions) -> Bandit:
             fields["alpha"] = options.alpha
         if options.at_most:
             fields["at_most"] = options.at_most
+        rules = {"hidden": options.hidden or None, "cooldown": options.cooldown, "max_uses": options.max_uses}
+        fields |= {name: value for name, value in rules.items() if value is not None}
         if options.layout is not None and not fields.get("is_table"):  # a table has no axes for it to name
             fields["layout"] = options.layout
         if "alpha" not in fields and options.budget is None:
@@ -182,7 +206,9 @@ def _table_fields(data: bytes, options: ReadOptions) -> tuple[Fields, list[str]]
         if column not in _COLUMN_NAMES and not column.startswith("cost_"):
             raise InputError(f"columns names {column!r}, which is none of {', '.join(_COLUMN_NAMES)}")
     table = find_table(data, COLUMNS, options.encoding, renamed)
-    if lost := [column for column in renamed if column not in ("arm", "type") and not table.places(column)]:
+    if lost := [
+        column for column in renamed if column not in (*_COLUMNS_OF_ARMS, "type") and not table.places(column)
+    ]:
         raise InputError(f"line {table.header.line}: the header has no column {renamed[lost[0]]!r}")
     lists_budgets = budgets_listed(options.alpha) or budgets_listed(options.budget)
     budget_is_a_share = not lists_budgets and (options.alpha or 0) < 1

@@ -5,16 +5,23 @@ import numpy as np
 from jaxrb.base.arrays import Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import canonical_text
-from jaxrb.model.bandit import Bandit, require_bandit, transitions, with_dynamics
+from jaxrb.model.bandit import Bandit, require_bandit, rules_of, transitions, with_dynamics
+from jaxrb.model.expansion import expand, expanded, source_of, space_for
 from jaxrb.model.transitions import as_given
 
 
 def aligned(planned: Bandit, truth: Bandit) -> Bandit:
     """Return `truth` with the moves and rewards of `planned`, matched by label.
 
-    An action that either model forbids is forbidden.
+    An action that either model forbids is forbidden. The rules are those of `truth`.
     """
     require_bandit(planned)
+    planned = source_of(planned)
+    if differing := dict(rules_of(planned).given().items() - rules_of(truth).given().items()):
+        raise InputError(
+            f"the model to plan with has {min(differing)}={differing[min(differing)]}, and the model that is "
+            "run does not: give that one the same rule"
+        )
     states = _matching("states", planned.states, truth.states)
     actions = _matching("actions", planned.actions, truth.actions)
     has_types = len(planned.types) > 1
@@ -31,6 +38,19 @@ def aligned(planned: Bandit, truth: Bandit) -> Bandit:
     return with_dynamics(
         truth, as_given(P), planned.R[places], allowed=planned.allowed[places] & truth.allowed
     )
+
+
+def run_and_planned(bandit: Bandit, plan_with: Bandit | None) -> tuple[Bandit, Bandit]:
+    """Return the model that is run and the one that policies believe in, expanded into the same states."""
+    model = expanded(bandit)
+    if plan_with is None:
+        return model, model
+    truth = source_of(model)
+    planned = aligned(plan_with, truth)
+    if truth is model:
+        return model, planned
+    space = space_for([truth, planned])
+    return model if model._space == space else expand(truth, space), expand(planned, space)
 
 
 def _matching(what: str, planned: tuple[str, ...], wanted: tuple[str, ...]) -> Ints:

@@ -23,12 +23,13 @@ from jaxrb.model.content import file_header, oldest_content
 from jaxrb.model.distributions import as_rows
 from jaxrb.model.evidence import FitRecord
 from jaxrb.model.layouts import read_arrays
+from jaxrb.model.rules import Rules, StateSpace, checked_rules, smallest_space
 from jaxrb.model.transitions import Transitions, as_given, stored
 
 _USUAL_ARMS = 1000
 
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False, kw_only=True)
 class Bandit:
     """Describes a restless bandit. It is validated when made and cannot be changed.
 
@@ -50,10 +51,15 @@ class Bandit:
         at_most: whether budget may be left unspent. Costs imply it, and so does `allowed`.
         allowed: whether each action may be taken in each state, shaped like R. Action 0 always may. A reward
             of −inf forbids an action too.
+        hidden: whether an arm's state is seen only when it is acted on. `start` is then the state that was
+            seen at an action one step ago.
+        cooldown: for how many steps an arm must rest after an action. It implies `at_most`.
+        max_uses: how often an arm may be acted on. It implies `at_most`, and needs a horizon or a discount.
 
     The attributes `P` [K, S, A, S], `R` and `allowed` [K, S, A], `costs` [B, K, S, A] and `counts` [K] always
     have all their axes. `P0`, `P1`, `R0`, `R1` and `start` have a type axis only if there are several types.
-    Where an action is forbidden, `P` and `R` repeat action 0.
+    Where an action is forbidden, `P` and `R` repeat action 0. With any of the last three rules, the
+    attributes are still about the user's own states, and results are about those of `expanded`.
 
     >>> Bandit(P0=[[0.9, 0.1], [0, 1]], P1=[[1, 0], [1, 0]], R0=[1, 0], R1=[0, 0], alpha=0.1)
     Bandit('bandit', 2 states, alpha=0.1)
@@ -71,6 +77,9 @@ class Bandit:
     actions: tuple[str, ...]
     start: Floats
     warnings: tuple[str, ...]
+    hidden: bool = False
+    cooldown: int = 0
+    max_uses: int | None = None
     _transitions: Transitions
     _has_costs: bool
     _has_counts: bool
@@ -80,6 +89,9 @@ class Bandit:
     _pooled: "Bandit | None"
     _fit: FitRecord | None = None
     _bins: Floats | None = None
+    # What only an expanded model has: the model with rules that it came from, and what its states stand for.
+    _source: "Bandit | None" = None
+    _space: StateSpace | None = None
 
     def __init__(
         self,
@@ -101,6 +113,9 @@ class Bandit:
         types: Iterable[str | int] | None = None,
         actions: Iterable[str | int] | None = None,
         allowed: ArrayLike | None = None,
+        hidden: bool = False,
+        cooldown: int | None = None,
+        max_uses: int | None = None,
     ) -> None:
         given = {"P0": P0, "P1": P1, "R0": R0, "R1": R1, "P": P, "R": R, "costs": costs, "allowed": allowed}
         given = {key: value for key, value in given.items() if value is not None}
@@ -119,11 +134,16 @@ class Bandit:
             validation.checked_labels("actions", actions, n_actions),
         )
         is_allowed = validation.checked_allowed(arrays.allowed, arrays.R, arrays.P, labels)
+        rules = checked_rules(hidden, cooldown, max_uses)
+        if rules.cooldown or rules.max_uses:
+            at_most = True
         if at_most is None:
             at_most = costs is not None or allowed is not None or not is_allowed.all()
         if not (at_most or is_allowed.all()):
             raise InputError("at_most is false, but with forbidden actions a budget cannot always be spent")
         moves, move_notes = validation.checked_moves(arrays.P, is_allowed, labels, given_apart=P is None)
+        if rules.given():
+            smallest_space(rules, n_states, n_actions).require_fits(n_types, moves.n_nonzeros)
         shares, start_notes = validation.checked_start(start, labels)
         numbers = {
             "R": validation.checked_rewards(arrays.R, moves, is_allowed, labels),
@@ -135,7 +155,7 @@ class Bandit:
         for array in numbers.values():
             array.flags.writeable = False
         vars(self).update(
-            numbers | labels._asdict(),
+            numbers | labels._asdict() | rules._asdict(),
             alpha=validation.checked_alpha(alpha, has_costs=costs is not None),
             at_most=bool(at_most),
             name=name,
@@ -154,6 +174,17 @@ class Bandit:
         array = self._transitions.array()
         array.flags.writeable = False
         return array
+
+    @property
+    def expanded(self) -> "Bandit":
+        """The ordinary model that the rules expand this one into. A model with no rules is its own."""
+        return self._expansion if rules_of(self).given() else self
+
+    @cached_property
+    def _expansion(self) -> "Bandit":
+        from jaxrb.model.expansion import expand, space_for  # which builds on this module
+
+        return expand(self, space_for([self]))
 
     @property
     def P0(self) -> Floats:
@@ -182,7 +213,8 @@ class Bandit:
         if len(self.actions) > 2:
             sizes += f", {len(self.actions)} actions"
         alpha = ", ".join(f"{share:g}" for share in np.atleast_1d(self.alpha))
-        return f"Bandit({self.name!r}, {sizes}, alpha{'<=' if self.at_most else '='}{alpha})"
+        rules = "".join(f", {name}={value}" for name, value in rules_of(self).given().items())
+        return f"Bandit({self.name!r}, {sizes}, alpha{'<=' if self.at_most else '='}{alpha}{rules})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "P0" in state:  # a pickle from jaxrb 0.1, which kept the two actions apart
@@ -227,6 +259,7 @@ def set_pooled_model(bandit: Bandit, pooled: Bandit) -> None:
 def set_fit_record(bandit: Bandit, record: FitRecord) -> None:
     """Keep a fit's evidence, and let the model's results repeat the warnings that bear on them."""
     vars(bandit)["_fit"] = record
+    vars(bandit).pop("_expansion", None)  # it would lack the warnings
     for kind, text in record.warnings:
         code = Code.__members__.get(kind.upper(), Code.ROWS_LEFT_OUT)
         if code in BEARING_ON_RESULTS:
@@ -271,6 +304,11 @@ def require_bandit(bandit: object) -> None:
 def without_single_type(array: np.ndarray) -> np.ndarray:
     """Drop a leading type axis of length 1: users with identical arms never see one."""
     return array[0] if len(array) == 1 else array
+
+
+def rules_of(bandit: Bandit) -> Rules:
+    """Return the rules that the model's arms are under. An expanded model has none."""
+    return Rules(bandit.hidden, bandit.cooldown, bandit.max_uses)
 
 
 def has_costs(bandit: Bandit) -> bool:

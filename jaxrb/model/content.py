@@ -7,6 +7,7 @@ import numpy as np
 from jaxrb.base.limits import MAX_DENSE_STATES, MAX_ENTRIES
 from jaxrb.model import validation
 from jaxrb.model.evidence import record_content
+from jaxrb.model.rules import Rules
 
 if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
@@ -20,13 +21,8 @@ def oldest_content(bandit: "Bandit") -> dict[str, Any]:
     content = file_header(bandit)
     unlabelled = (bandit.types, bandit.actions) == (("0",), validation.TWO_ACTIONS)
     is_plain = isinstance(bandit.alpha, float) and not (bandit.at_most or bandit._has_counts)
-    if (
-        unlabelled
-        and is_plain
-        and bandit._fit is None
-        and bandit._bins is None
-        and fits_older_formats(bandit)
-    ):
+    has_later_keys = content["format_version"] > 2 or bandit._fit is not None or bandit._bins is not None
+    if unlabelled and is_plain and not has_later_keys and fits_older_formats(bandit):
         arrays = {key: getattr(bandit, key).tolist() for key in ("P0", "P1", "R0", "R1", "start")}
         return {"format_version": 1} | {key: content[key] for key in ("name", "alpha", "states")} | arrays
     return file_content(bandit)
@@ -39,9 +35,9 @@ def file_content(bandit: "Bandit") -> dict[str, Any]:
     if bandit._pooled is not None:
         content["pooled"] = _arrays_as_lists(bandit._pooled, 0)
     if not bandit._own_states.all():
-        content |= {"format_version": 3, "own_states": bandit._own_states.tolist()}
-    if not (bandit.allowed.all() and fits_older_formats(bandit)):
-        content["format_version"] = 3
+        content["own_states"] = bandit._own_states.tolist()
+    if not (bandit._own_states.all() and bandit.allowed.all() and fits_older_formats(bandit)):
+        content["format_version"] = max(content["format_version"], 3)
     if bandit._bins is not None:
         content |= {"format_version": 4, "bins": bandit._bins.tolist()}
     if bandit._fit is not None:
@@ -84,5 +80,7 @@ def file_header(bandit: "Bandit") -> dict[str, Any]:
         "at_most": bandit.at_most,
     }
     content |= {key: list(getattr(bandit, key)) for key in ("types", "states", "actions")}
+    if rules := Rules(bandit.hidden, bandit.cooldown, bandit.max_uses).given():
+        content |= {"format_version": 4} | rules
     counts = {"counts": bandit.counts.tolist()} if bandit._has_counts else {}
     return content | counts | {"start": bandit.start.tolist()}

@@ -6,17 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrb.base.arrays import Floats
-from jaxrb.model.bandit import Bandit, has_costs, rewards, transitions
+from jaxrb.model.bandit import Bandit, has_costs, rewards, rules_of, transitions
 from jaxrb.model.content import fits_older_formats
+from jaxrb.model.expansion import source_of
 
 _ENTRIES_AT_ONCE = 2**20
 
 
 def fingerprint(bandit: Bandit, single: bool = False) -> str:
-    """Return a digest of the arms' dynamics, rewards, costs and labels. A number's last bits do not count.
+    """Return a digest of the arms' dynamics, rewards, costs, rules and labels.
+
+    A number's last bits do not count.
 
     With `single`, it is the digest that a stored file may have if the costs were given as float32.
     """
+    bandit = source_of(bandit)  # how far beliefs are followed may change from one release to the next
     digest = hashlib.sha256()
     if len(bandit.types) == 1 and not has_costs(bandit):
         # Stored sweeps and memories of format 1 rest on exactly this text.
@@ -31,6 +35,8 @@ def fingerprint(bandit: Bandit, single: bool = False) -> str:
         digest.update(ascii((bandit.types, bandit.states, bandit.actions)).encode())
     if not bandit.allowed.all():
         digest.update(bandit.allowed.tobytes())
+    if rules := rules_of(bandit).given():
+        digest.update(ascii(rules).encode())
     return digest.hexdigest()
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
+from jaxrb.model.expansion import source_of
 from jaxrb.policies.registry import find_entry
 from jaxrb.study.draws import Gains
 from jaxrb.theory.lp.reachable import reachable_bound
@@ -29,8 +30,12 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
         advice += f" ({', '.join(others)} {verb} as well, as far as this run can tell)"
 
     most = _most_to_add(problem, choice)
-    if problem.model._pooled is not None:
-        remedy = "Fit the log again" if problem.model._fit is None else "Give more --draws or --max-seconds"
+    if source_of(problem.model)._pooled is not None:
+        remedy = (
+            "Fit the log again"
+            if source_of(problem.model)._fit is None
+            else "Give more --draws or --max-seconds"
+        )
         advice += (
             ". That takes the fitted model as true, and the doubt in the log is often far larger than these "
             f"error bars. {remedy} to measure it."
@@ -58,7 +63,7 @@ def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
         advice = f"The log shows that acting helps: {choice.policy} adds {amount}. Run {choice.policy}."
     else:
         advice = f"The log does not show that acting helps: {choice.policy} adds {amount}."
-        fit = problem.model._fit
+        fit = source_of(problem.model)._fit
         if fit and fit.evidence.absorbing.size and not problem.horizon and gain.low == gain.high:
             return f"{advice} In the long run every arm ends in an absorbing state, so give a --horizon."
         advice += f" If you do act, run {choice.policy}."

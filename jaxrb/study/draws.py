@@ -25,6 +25,7 @@ from jaxrb.estimate.clock import Clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.fitting.plausible import PlausibleModels
 from jaxrb.model.bandit import with_dynamics
+from jaxrb.model.expansion import expand_like, source_of
 from jaxrb.policies.core.choice import Choice
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.lp.relaxation import solve_relaxation
@@ -36,7 +37,7 @@ _TAIL = 0.05
 _MANY_DRAWS = 20
 _FEWEST_DRAWS = 3
 # Planning anew is slow, so the first policy does it for a few draws, within this share of the time.
-_MOST_REPLANNED = 6
+_MOST_REPLANNED = 4
 _REPLANNING_SHARE = 0.3
 # A policy sits out the remaining draws once it has used so many times its share of the time.
 _MOST_SHARES = 2
@@ -153,8 +154,9 @@ class DrawnRuns:
         rng = np.random.default_rng([self._options.seed, self._draws])
         seed = int(rng.integers(MAX_SEED))
         P, reward_errors = self._models.draw(rng)
-        fitted = self._problem.model
-        problem = self._problem.run_on(with_dynamics(fitted, P, fitted.R + reward_errors))
+        fitted = source_of(self._problem.model)
+        truth = with_dynamics(fitted, P, fitted.R + reward_errors)
+        problem = self._problem.run_on(expand_like(truth, self._problem.model))
         room = problem.bound - problem.idle_reward
         rounding = 1e-9 * problem.lp.reward_range * (problem.horizon.weights.sum() if problem.horizon else 1)
         for name, policy in list(policies.items()):

@@ -17,7 +17,9 @@ from jaxrb.engine.devices import from_first_process, is_first_process
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import Gap
-from jaxrb.model.bandit import Bandit, require_bandit
+from jaxrb.model.alignment import run_and_planned
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.expansion import source_of
 from jaxrb.policies.core.choice import PolicyLike, choose_all
 from jaxrb.study import folder as files
 from jaxrb.study import orders, plots
@@ -95,11 +97,12 @@ def run_sweep(
 
     `terms` are the arguments of `make_problem` that come after N.
     """
-    require_bandit(bandit)
-    named = choose_all(policies, bandit)
+    model, _ = run_and_planned(bandit, terms.get("plan_with"))
+    bandit = source_of(model)
+    named = choose_all(policies, model)
     sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in listed("arms", arms)})
     terms = {name: value for name, value in terms.items() if value is not None}
-    if terms:
+    if terms or bandit.max_uses:
         make_problem(bandit, sizes[0], **terms)  # refuses bad terms before anything is written
     folder = Path(out) if out is not None and is_first_process() else None
     with _opened(folder, bandit, files.new_manifest(bandit, run_options, terms)) as (manifest, warnings):

@@ -16,7 +16,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import PolicyLike, choose
 from jaxrb.policies.core.protocol import Counts
 from jaxrb.sampling.move import MAX_GROUPS
-from jaxrb.theory.problem import make_problem
+from jaxrb.theory.problem import long_run_model, make_problem
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
@@ -59,11 +59,11 @@ def trace(
     """
     steps = whole_number("steps", steps, 1, MAX_STEPS)
     every = whole_number("every", every, 1, MAX_STEPS)
-    problem = make_problem(bandit, arms, budget)
+    problem = make_problem(long_run_model(bandit), arms, budget)
     run_options = RunOptions(seeds=seeds, seed=seed)
     bytes_per_record = 1000 + 16 * (run_options.seeds or 1) * (2 + problem.n_cells + MAX_GROUPS)
     require_memory(steps / every * bytes_per_record, "raise every, or use fewer steps or seeds")
-    choice = choose(policy, bandit)
+    choice = choose(policy, problem.model)
     built = choice.build(problem)
     rollout = Rollout(
         problem, built, DeviceMesh(), run_options.seeds or 1, run_options.seed, tally_every_seed=True
@@ -80,7 +80,7 @@ def trace(
         means = rollout.means(added)
         reward.append(means.reward)
         loss.append(means.loss)
-        shares.append(added.tally.sum(1).reshape(-1, *bandit.start.shape) / (length * problem.n_arms))
+        shares.append(added.tally.sum(1).reshape(-1, *problem.model.start.shape) / (length * problem.n_arms))
         if isinstance(built.rule.sees, Counts):
             sizes.append(rollout.group_sizes())
     return Trace(

@@ -1,7 +1,7 @@
 """Say what the theory promises for an instance, before anything is simulated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
-from jaxrb.model.bandit import Bandit, by_type, require_bandit, transitions, without_single_type
+from jaxrb.model.bandit import Bandit, by_action, by_type, require_bandit, transitions, without_single_type
 from jaxrb.model.transitions import as_given
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.horizon.schedule import looseness_note, solve_horizon
@@ -19,7 +19,9 @@ from jaxrb.theory.lp.flows import ZERO_MASS
 from jaxrb.theory.lp.reachable import reachable_bound, unreachable_note
 from jaxrb.theory.lp.relaxation import Relaxation, solve_relaxation
 from jaxrb.theory.meanfield.region import local_region
+from jaxrb.theory.meanfield.spectrum import decay_time
 from jaxrb.theory.problem import make_problem
+from jaxrb.theory.rule_summary import rule_costs, summarise
 from jaxrb.theory.verdict import horizon_verdict, verdict
 
 _SLOW_MIXING = 1e4
@@ -30,7 +32,8 @@ class Check(Record):
     """Holds the LP's solution, the paper's three assumptions, the indices and a verdict. See docs/results.md.
 
     `occupancy` is [S, A] and `prices` is [B]. `stationary` and the indices are [S], but `lp_index` is [S, A]
-    if there are more than two actions. With types, all but `prices` have a leading type axis.
+    if there are more than two actions. With types, all but `prices` have a leading type axis. With rules,
+    the states are the expanded ones, and `summary` says the same in the user's own.
     """
 
     bound: float
@@ -54,6 +57,8 @@ class Check(Record):
     horizon: int | None = None
     discount: float | None = None
     split_steps: list[int] | None = None
+    summary: list[str] | None = None
+    rule_costs: dict[str, float] | None = None
 
 
 def check(
@@ -77,22 +82,36 @@ def check(
     """
     require_bandit(bandit)
     with showing_progress(progress):
-        return _check(bandit, arms, budget, read_criterion(bandit, horizon, discount))
+        model = bandit.expanded
+        criterion = read_criterion(model, horizon, discount)
+        result = _check(model, arms, budget, criterion)
+        if model._source is None or model._space is None:
+            return result
+
+        def bound_of(other: Bandit) -> float:
+            lp, _ = _relaxation(other, arms, budget, criterion)
+            return solve_horizon(other, lp, criterion).bound if isinstance(criterion, Horizon) else lp.bound
+
+        summary = summarise(model._source, model._space, result.occupancy.reshape(model.R.shape))
+        return replace(result, summary=summary, rule_costs=rule_costs(model._source, result.bound, bound_of))
+
+
+def _relaxation(
+    bandit: Bandit, arms: object, budget: object, criterion: Criterion
+) -> tuple[Relaxation, list[str]]:
+    """Return the long-run LP and the warnings, for α itself unless there is a number of arms or a budget."""
+    if arms is None and budget is None:
+        return solve_relaxation(bandit, bandit.alpha), list(bandit.warnings)
+    problem = make_problem(bandit, arms, budget, criterion.stated, criterion.discount)
+    return problem.lp, [*bandit.warnings, *problem.notes]
 
 
 def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -> Check:
-    warnings = list(bandit.warnings)
-    alpha = bandit.alpha
-    if arms is None and budget is None:
-        lp = solve_relaxation(bandit, alpha)
-    else:
-        problem = make_problem(bandit, arms, budget)
-        lp = problem.lp
-        warnings = problem.warnings
-        alpha = tuple(lp.alphas.tolist()) if isinstance(alpha, tuple) else lp.alpha
+    lp, warnings = _relaxation(bandit, arms, budget, criterion)
+    alpha = tuple(lp.alphas.tolist()) if isinstance(bandit.alpha, tuple) else lp.alpha
     dynamics = lp.dynamics
     region = local_region(lp)
-    if dynamics.relaxation_time > _SLOW_MIXING and isinstance(criterion, LongRun):
+    if isinstance(criterion, LongRun) and _mixes_slowly(bandit, lp):
         warnings.append(
             Note(
                 Code.SLOW_MIXING,
@@ -146,6 +165,17 @@ def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -
         discount=criterion.discount,
         split_steps=split_steps,
     )
+
+
+def _mixes_slowly(bandit: Bandit, lp: Relaxation) -> bool:
+    """Return whether arms are slow to settle, and not only because π acts at random where y never goes."""
+    dynamics = lp.dynamics
+    if dynamics.relaxation_time <= _SLOW_MIXING:
+        return False
+    is_best = (lp.reduced_cost == 0) & by_action(bandit.allowed)
+    usage = np.where(dynamics.stationary > 0, dynamics.occupancy, ZERO_MASS * is_best)
+    moduli = np.append(dynamics.moduli_under(usage), dynamics.spectral_radius or 0.0)
+    return decay_time(moduli) > _SLOW_MIXING
 
 
 def _is_non_degenerate(lp: Relaxation) -> bool:

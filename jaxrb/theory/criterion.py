@@ -10,6 +10,7 @@ from jaxrb.base.arguments import positive_number, whole_number
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import InputError
 from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.expansion import source_of
 
 MAX_HORIZON = 10_000
 # A discount alone stands for the horizon at which a step weighs this little.
@@ -53,6 +54,10 @@ Criterion = LongRun | Horizon
 def read_criterion(model: Bandit, horizon: object, discount: object) -> Criterion:
     """Check the user's `horizon` and `discount`. With neither, the criterion is the long run."""
     if horizon is None and discount is None:
+        if source_of(model).max_uses:
+            raise InputError(
+                "with max_uses arms run out of uses in the long run, so give a --horizon or a --discount"
+            )
         return LongRun()
     rate = 1.0 if discount is None else positive_number("discount", discount)
     if rate > 1 or (rate == 1 and horizon is None):

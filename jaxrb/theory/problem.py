@@ -9,9 +9,11 @@ import numpy as np
 from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
+from jaxrb.base.errors import NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
-from jaxrb.model.alignment import aligned
-from jaxrb.model.bandit import Bandit, apportion, by_type, default_arms, require_bandit, transitions
+from jaxrb.model.alignment import run_and_planned
+from jaxrb.model.bandit import Bandit, apportion, by_type, default_arms, transitions
+from jaxrb.model.expansion import expanded, source_of
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.exact.markov import idle_reward, idle_total
@@ -179,11 +181,10 @@ def make_problem(
     plan_with: Bandit | None = None,
 ) -> Problem:
     """Check the arguments of `gap` that have these names, and solve the LP for them."""
-    require_bandit(model)
+    model, planning_model = run_and_planned(model, plan_with)
     n_arms = default_arms(model) if arms is None else whole_number("arms", arms, 1, MAX_COUNT_ARMS)
     counts = arms_of_each_type(model, n_arms)
     criterion = read_criterion(model, horizon, discount)
-    planning_model = model if plan_with is None else aligned(plan_with, model)
     problem = problem_from_counts(model, counts, budget)
     notes = list(problem.notes)
     if left_out := np.count_nonzero((counts == 0) & (model.counts > 0)):
@@ -232,6 +233,13 @@ def _no_budget(wanted: float, budget: Budget) -> str:
         else "The budget αN pays for no action"
     )
     return f"{cause}, so no arm can be acted on. Give a larger --budget, --alpha or number of arms."
+
+
+def long_run_model(bandit: Bandit) -> Bandit:
+    """Return the model with its rules expanded, and refuse one that has no long run to speak of."""
+    if source_of(expanded(bandit)).max_uses:
+        raise NotApplicable("this is about the long run, in which every arm has used up its max_uses")
+    return bandit.expanded
 
 
 def limit_problem(model: Bandit) -> Problem:

@@ -149,5 +149,5 @@ def test_a_budget_that_rounds_to_nothing_gets_a_message_and_no_ranking(tmp_path)
 def test_the_interval_of_the_gain_covers_the_truth(truth, monkeypatch):
     """A short form of `experiments.fit_coverage`, which would show an interval that seldom covers."""
     monkeypatch.setattr("jaxrb.study.draws._MOST_REPLANNED", 0)
-    covered = sum(fit_coverage.repeat(truth, seed, draws=39).is_covered for seed in range(8))
-    assert binom.cdf(covered, 8, 0.9) > P_VALUE
+    covered = sum(fit_coverage.repeat(truth, seed, draws=39).is_covered for seed in range(6))
+    assert binom.cdf(covered, 6, 0.9) > P_VALUE

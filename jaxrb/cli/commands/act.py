@@ -22,7 +22,10 @@ def act(
     source: options.Source,
     arms: Annotated[
         Path,
-        typer.Argument(metavar="ARMS.csv", help="A table with the columns arm and state, and perhaps type."),
+        typer.Argument(
+            metavar="ARMS.csv",
+            help="A table with the columns arm and state, and perhaps type, since and uses.",
+        ),
     ],
     memory: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Carries what the policy remembers to the next call.")
@@ -72,7 +75,7 @@ def act(
             f"{choice.name} remembers arms from one call to the next: give it a file with --memory"
         )
     # That a fit flatters its bound has no bearing on who is listed.
-    of_model = [note for note in bandit.warnings if code_of(note) is not Code.OPTIMISTIC_FIT]
+    of_model = [note for note in bandit.expanded.warnings if code_of(note) is not Code.OPTIMISTIC_FIT]
 
     def deliver(decided: Any, notes: list[str]) -> None:
         if is_fresh:

@@ -18,6 +18,7 @@ _MOST_CELLS = 12
 _MOST_STATES = 6
 _MOST_IDENTICAL_STATES = 200
 _MOST_ACTIONS = 5
+_RULE_NAMES = {"hidden": "Not seeing the states", "cooldown": "The cooldown", "max_uses": "The limit on uses"}
 
 
 @options.with_source
@@ -33,7 +34,7 @@ def check(
     from jaxrb.model.bandit import beyond_papers_case
 
     amounts = options.parse_budget(budget)
-    bandit = source.load(amounts)
+    bandit = source.load(amounts).expanded
     if not beyond_papers_case(bandit):
         _import_cvxpy_alone()
     result = jaxrb.check(
@@ -51,8 +52,23 @@ def check(
         blocks.append(_assumptions(result))
     if result.discount is not None:
         blocks = [period_text(result), occupancy]
+    if result.summary is not None:
+        blocks = [*_rules(result), *blocks]
     content = result.to_dict() if as_json else {"warnings": result.warnings}
     report(content, as_json, title, *blocks, result.verdict)
+
+
+def _rules(result: "jaxrb.Check") -> list[str]:
+    """Return the summary in the user's own states, and what each rule costs."""
+    summary = result.summary or []
+    lines = summary[:_MOST_CELLS]
+    if len(summary) > len(lines):
+        lines.append(f"With --json, the summary has {len(summary) - len(lines):,} more such lines.")
+    for name, cost in (result.rule_costs or {}).items():
+        lines.append(
+            f"{_RULE_NAMES[name]} costs {cost:.3g}: the bound is otherwise {result.bound + cost:.9g}."
+        )
+    return lines
 
 
 def _outline(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> str:
@@ -73,7 +89,9 @@ def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> "Table":
         y = np.stack([y[..., 0], y[..., 1:].sum(2)], 2)
         names = ["resting", "acted on"]
     headings = [f"share {name}" for name in names]
-    if types * n_states > (_MOST_CELLS if types > 1 else _MOST_IDENTICAL_STATES):
+    if types * n_states > (
+        _MOST_CELLS if types > 1 or result.summary is not None else _MOST_IDENTICAL_STATES
+    ):
         fullest = np.sort(np.argsort(-y.sum((0, 2)), kind="stable")[:_MOST_STATES])
         rows = [[bandit.states[state], *y[:, state].sum(0)] for state in fullest]
         if n_states > _MOST_STATES:

@@ -56,7 +56,7 @@ def compare(
 
     if plot is not None:
         require_writable(plot, (".png", ".pdf", ".svg"))
-    names = None if policies is None else options.parse_policies(policies, len(bandit.states))
+    names = None if policies is None else options.parse_policies(policies, len(bandit.expanded.states))
     problem = make_problem(
         bandit, count, amounts, horizon, discount, source.load_planning_model(plan_with, bandit)
     )

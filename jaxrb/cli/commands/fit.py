@@ -52,6 +52,9 @@ def fit(
     blank_action: Annotated[
         str, typer.Option(help="What an empty action means: rest or unknown.")
     ] = "unknown",
+    hidden: options.Hidden = False,
+    cooldown: options.Cooldown = None,
+    max_uses: options.MaxUses = None,
     at_most: options.AtMost = False,
     dayfirst: Annotated[bool, _order("--dayfirst", "01/02/24 is the 1st of February.")] = False,
     monthfirst: Annotated[bool, _order("--monthfirst", "01/02/24 is the 2nd of January.")] = False,
@@ -83,22 +86,26 @@ def fit(
         bins=bins,
         blank_action=blank_action,
         ignore=ignore,
+        hidden=hidden,
+        cooldown=cooldown,
+        max_uses=max_uses,
     )
     seen = result.seen.reshape(result.bandit.R.shape).sum(0)
     # Of many states, those with the thinnest rows are the ones to know about.
     shown = sorted(seen.min(1).argsort(kind="stable")[:_MOST_STATES])
     of_types = f" of {len(result.types):,} types" if len(result.types) > 1 else ""
     heading = "transitions from (the thinnest)" if len(shown) < len(seen) else "transitions from"
+    lines = [
+        f"{out.name}: {result.transitions:,} transitions{of_types}, α = {amounts_text(result.alpha, '.3g')}"
+    ]
+    if result.step:
+        lines.append(f"A step is {result.step}.")
+    if result.multi_step:
+        lines.append(f"It also uses {counted(result.multi_step, 'pair')} of readings that are further apart.")
     report(
         result.to_dict() if as_json else {"warnings": result.warnings},
         as_json,
-        f"{out.name}: {result.transitions:,} transitions{of_types}, α = {amounts_text(result.alpha, '.3g')}",
-        *([f"A step is {result.step}."] if result.step else []),
-        *(
-            [f"It also uses {counted(result.multi_step, 'pair')} of readings further apart."]
-            if result.multi_step
-            else []
-        ),
+        *lines,
         table(
             [(result.states[state], *(f"{count:,}" for count in seen[state])) for state in shown],
             (heading, *result.actions),

@@ -62,11 +62,11 @@ def sweep(
     def announce(row: "jaxrb.Gap") -> None:
         if is_first_process():
             say(f"{row.policy}, N = {row.arms:,}: gap {gap_text(row.to_dict())}")
-            warn(note for note in row.warnings if note not in bandit.warnings)
+            warn(note for note in row.warnings if note not in bandit.expanded.warnings)
 
     if is_first_process():
-        warn(bandit.warnings)
-    names = options.parse_policies(policies, len(bandit.states))
+        warn(bandit.expanded.warnings)
+    names = options.parse_policies(policies, len(bandit.expanded.states))
     terms = {
         "budget": amounts,
         "horizon": horizon,

@@ -43,6 +43,10 @@ _PULL_BITS = 10
 _MOST_PACKED_STATES = 16
 _PLACE_BITS = 4
 _PLACES_PER_INTEGER = 8
+# A row with two outcomes is packed in one uint64, so that one access serves the move and the marker. From the
+# top it holds the chance of the first outcome in 32 bits, the state's marker, and each outcome in so many
+# bits.
+_STATE_BITS = 11
 
 
 class PriorityTables(NamedTuple):
@@ -65,7 +69,8 @@ class PriorityTables(NamedTuple):
             both. Over a horizon there are none, since the accumulator has each step's own.
         reward_range, least_reward: the unit of those two tables, and what the reward counts from.
         moves: with few states, each arm's cumulative probabilities in units of 2⁻³¹, as
-            [blocks, 2·S, S − 1, 1, block size]. Otherwise, alias tables.
+            [blocks, 2·S, S − 1, 1, block size]. Otherwise, alias tables, unless no row has more than two
+            outcomes, as with two hidden states. Each row is then one uint64 of a flat table.
     """
 
     top_score: Array
@@ -78,6 +83,11 @@ class PriorityTables(NamedTuple):
     reward_range: Array
     least_reward: Array
     moves: Array | Categorical
+
+
+def has_flat_tables(problem: Problem) -> bool:
+    """Return whether the arms have too many states for each to hold its own rows."""
+    return problem.n_states > _FEW_STATES
 
 
 def in_blocks(by_arm: np.ndarray, filler: int = 0) -> Array:
@@ -101,6 +111,11 @@ def build_priority_tables(problem: Problem, orders: list[Ints]) -> PriorityTable
     top_score = np.empty(len(orders), np.int32)
     for number, order in enumerate(orders):
         room = counts[order // n_states]
+        if has_flat_tables(problem) and not problem.horizon:
+            # Most of many cells are empty. With more room where arms usually are, the scores are spread
+            # evenly, and the search for the cutoff ends sooner.
+            usual_arms = room * problem.lp.dynamics.stationary[order]
+            room = room + (usual_arms * max(TOP_SCORE // 2 - room.sum(), 0) / problem.n_arms).astype(np.int64)
         top_score[number] = room.sum()
         score[number] = room.sum()
         score[number, order] = room.cumsum() - room
@@ -124,12 +139,12 @@ def build_priority_tables(problem: Problem, orders: list[Ints]) -> PriorityTable
         reward_range=host_array(reward_range),
         least_reward=host_array(least_reward),
     )
-    if n_states > _FEW_STATES:
+    if has_flat_tables(problem):
         both = host_array((reduced_cost + 1j * reward).ravel(), np.complex64)
         return tables(
             score=host_array(score),
             cost_and_reward=() if problem.horizon else (both,),
-            moves=categorical(transitions(model).by_action()),
+            moves=_flat_moves(problem),
         )
     cumulative = model.P.cumsum(3)[..., :-1].transpose(2, 1, 3, 0)
     thresholds = (np.rint(cumulative * 2**31) - 1).astype(np.int32)
@@ -138,6 +153,19 @@ def build_priority_tables(problem: Problem, orders: list[Ints]) -> PriorityTable
         cost_and_reward=() if problem.horizon else (own_rows(reduced_cost), own_rows(reward)),
         moves=in_blocks(thresholds.reshape(2 * n_states, n_states - 1, len(counts))[..., kind], 2**31 - 1),
     )
+
+
+def _flat_moves(problem: Problem) -> Array | Categorical:
+    """Build `PriorityTables.moves` for a model with many states."""
+    rows = transitions(problem.model).by_action()
+    if np.diff(rows.indptr).max() > 2 or problem.n_states > 1 << _STATE_BITS:
+        return categorical(rows)
+    first = rows.indptr[:-1]
+    last = rows.indptr[1:] - 1
+    threshold = np.rint(rows.data[first] * 2**32).clip(max=2**32 - 1).astype(np.uint64)
+    marker = np.tile(state_markers(problem).ravel(), 2)
+    low_bits = (marker << _STATE_BITS | rows.indices[last]) << _STATE_BITS | rows.indices[first]
+    return host_array(threshold << 32 | low_bits.astype(np.uint64), np.uint64)
 
 
 def _marker_table(problem: Problem, kind: Ints) -> Array:
@@ -189,18 +217,27 @@ class PriorityLoop(Loop[PriorityTables, Array]):
         by_seed = (actions * n_cells + tables.first_cell + states).swapaxes(0, 1)
         is_real = tables.is_real.ravel()
         tally = tally_arms(tally, by_seed[:n_tallied].reshape(n_tallied, -1), is_real)
+        packed_rows = None
+        if not isinstance(moves := tables.moves, Categorical) and moves.ndim == 1:
+            packed_rows = fusion_barrier(time, lambda: lookup(moves, rows))
         if tables.cost_and_reward:
-            amounts = self._amounts(tables, rows, states, actions, time)
+            amounts = self._amounts(tables, rows, packed_rows, states, actions, time)
         else:
             amounts = inputs.accumulator.amounts_of_arms(by_seed.reshape(len(by_seed), -1), is_real)
-        return Step(_next_states(tables, rows, key, time), tally, amounts, no_faults(key))
+        return Step(_next_states(tables, rows, packed_rows, key, time), tally, amounts, no_faults(key))
 
     @property
     def _has_own_rows(self) -> bool:
         return self.n_states <= _FEW_STATES
 
     def _amounts(
-        self, tables: PriorityTables, rows: Array, states: Array, actions: Array, time: Array
+        self,
+        tables: PriorityTables,
+        rows: Array,
+        packed_rows: Array | None,
+        states: Array,
+        actions: Array,
+        time: Array,
     ) -> Array:
         """Return the step's amounts [4, seeds], as `LossTables.amounts_of_arms` would but faster."""
 
@@ -214,6 +251,8 @@ class PriorityLoop(Loop[PriorityTables, Array]):
             return _sum_over_arms(time, lambda: entries(table, rows), dtype) * tables.reward_range
 
         def markers() -> Array:
+            if packed_rows is not None:
+                return (packed_rows.astype(jnp.uint32) >> 2 * _STATE_BITS).astype(jnp.int32) * tables.is_real
             if self.n_states > _MOST_PACKED_STATES:
                 return entries(tables.markers, tables.first_cell + states)
             state = states.astype(jnp.uint32)
@@ -247,10 +286,17 @@ def _cutoff(tables: PriorityTables, budget: Budget, scores: Array, time: Array) 
     return cutoff(count_below, n_listed, most_pulls(budget), tables.top_score, halvings=0)
 
 
-def _next_states(tables: PriorityTables, rows: Array, key: Key, time: Array) -> Array:
+def _next_states(
+    tables: PriorityTables, rows: Array, packed_rows: Array | None, key: Key, time: Array
+) -> Array:
     """Draw each arm's next state. One 64-bit number serves an arm in each of two neighbouring blocks."""
     places = jnp.arange(len(rows) * _BLOCK_SIZE // 2, dtype=jnp.uint32).reshape(-1, 1, _BLOCK_SIZE)
     long_bits = fusion_barrier(time, lambda: Key(key.first[:, None], key.second[:, None]).stream(places))
+    if packed_rows is not None:
+        outcomes = packed_rows.astype(jnp.uint32)
+        is_first = split_64_bits(long_bits, 1).reshape(rows.shape) < (packed_rows >> 32).astype(jnp.uint32)
+        outcome = jnp.where(is_first, outcomes, outcomes >> _STATE_BITS) & (1 << _STATE_BITS) - 1
+        return outcome.astype(jnp.int32) * tables.is_real
     bits = fusion_barrier(time, lambda: split_64_bits(long_bits, 1)).reshape(rows.shape)
     if isinstance(tables.moves, Categorical):
         return tables.moves.draw(rows, bits) * tables.is_real

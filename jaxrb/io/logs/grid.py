@@ -53,6 +53,13 @@ class Step(NamedTuple):
         return f"{self.size / length:.6g} {word}{'' if self.size == length else 's'}"
 
 
+class Spacing(NamedTuple):
+    """Holds the user's step, if any, and whether the log `skips_steps` as a rule, as one of calls does."""
+
+    every: Step | None = None
+    skips_steps: bool = False
+
+
 def read_every(every: object) -> Step | None:
     """Read the option `every`, which is a number, or a number with h, d, w, m or y."""
     if every is None:
@@ -66,7 +73,7 @@ def read_every(every: object) -> Step | None:
     return Step(unit, size * length)
 
 
-def on_these_scales(step: Step, scales: Scales) -> Step:
+def _on_these_scales(step: Step, scales: Scales) -> Step:
     """Return the user's `step` on one of the `scales` that the times have, or refuse it."""
     if step.unit in scales:
         return step
@@ -79,8 +86,10 @@ def on_these_scales(step: Step, scales: Scales) -> Step:
     raise InputError(f"the times count {next(iter(scales))}s, so every needs a unit of those, as in 1w or 1m")
 
 
-def choose_step(scales: Scales, earlier: Ints, later: Ints) -> Step:
-    """Return a step that divides nearly all the distances, or else the one that fits them best if rounded."""
+def choose_step(scales: Scales, earlier: Ints, later: Ints, spacing: Spacing) -> Step:
+    """Return the user's step, or one that divides nearly all the distances, or the best to round them to."""
+    if spacing.every:
+        return _on_these_scales(spacing.every, scales)
     sample = _sample(len(earlier))
     earlier = earlier[sample]
     later = later[sample]
@@ -90,7 +99,13 @@ def choose_step(scales: Scales, earlier: Ints, later: Ints) -> Step:
         # A day or a month counts as whole, wherever in it a row falls.
         whole = np.floor(times) if unit in ("day", "month") and len(scales) > 1 else times
         distance = _to_four_digits(whole[later] - whole[earlier])
-        if size := _common_divisor(distance):
+        if spacing.skips_steps and unit in ("", "day") and distance.all() and not (distance % 1).any():
+            # The usual distance is then no step. If all are equal, plain numbers are taken to count steps.
+            size: float | None = float(np.gcd.reduce(distance.astype(np.int64)))
+            if unit == "" or size != 1:
+                return Step(unit, 1 if unit == "" and not np.ptp(distance) else size or 1)
+            exact[Step(unit, 1)] = np.mean(distance == 1)
+        elif size := _common_divisor(distance):
             exact[Step(unit, size)] = np.mean(distance == size)
     if exact:
         return max(exact, key=exact.__getitem__)

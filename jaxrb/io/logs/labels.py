@@ -133,11 +133,11 @@ def read_types(column: Column, arms: Column | None, place: Callable[[Any], str])
 
 
 def read_actions(
-    column: Column, cost: Floats, rest: str | None, blank_rests: bool
+    column: Column, cost: Floats, rest: str | None, blank_rests: bool, hidden: bool
 ) -> tuple[tuple[str, ...], Ints]:
     """Return the actions' labels, and each row's action [rows], which is −1 where it is missing.
 
-    If `blank_rests`, the labels need not include the resting action.
+    If `blank_rests`, or states are `hidden`, the labels need not include the resting action.
     """
     typed, codes = column.relabelled(
         lambda text: "" if is_missing(text) and not (text and text == rest) else state_label(text)
@@ -145,8 +145,8 @@ def read_actions(
     is_costly = np.bincount(codes + 1, (cost > 0).any(0), len(typed) + 1)[1:] > 0 if len(cost) else None
     keys = set(map(loose_text, typed))
     acts_only = is_costly.all() if is_costly is not None else len(keys) == 1
-    if acts_only and not any(map(names_rest, typed)) and (codes < 0).any():
-        if not blank_rests:
+    if acts_only and not any(map(names_rest, typed)) and (hidden or (codes < 0).any()):
+        if not (blank_rests or hidden):
             raise InputError(
                 f"the action is {first_few([*map(repr, typed)])} or else empty. If an empty one means that "
                 "nothing was done, give --blank-action rest (blank_action='rest')"

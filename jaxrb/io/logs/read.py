@@ -16,7 +16,7 @@ from jaxrb.base.text import first_few
 from jaxrb.io.columns import Column, Columns, read_columns
 from jaxrb.io.frames import frame_columns, frame_table
 from jaxrb.io.logs import labels, transitions
-from jaxrb.io.logs.grid import Step
+from jaxrb.io.logs.grid import Spacing, Step
 from jaxrb.io.logs.timeline import Timeline, find_timeline
 from jaxrb.io.logs.times import Order
 from jaxrb.io.logs.transitions import Cause, Moves, Rows
@@ -33,6 +33,7 @@ class LogOptions(NamedTuple):
     """Says how to read a log. Most are the options of `fit` with these names.
 
     Attributes:
+        hidden: whether states are recorded only where an arm was acted on.
         unread: our names for the columns that this fit has no use for.
         named_states: the labels that the user has written out, which are states whatever they look like.
     """
@@ -46,6 +47,7 @@ class LogOptions(NamedTuple):
     bins: Floats | None = None
     blank_rests: bool = False
     ignore: Iterable[str] | str | None = None
+    hidden: bool = False
     unread: Collection[str] = ()
     named_states: Collection[str] = ()
 
@@ -92,9 +94,9 @@ def read_log(source: Any, options: LogOptions) -> Log:
         table = frame_table(source, renamed)
     table = table._replace(ignored=_ignored(table, options.ignore))
     read = read_columns if table.sheet.frame is None else frame_columns
-    found = read(table, _wanted(table, options.unread))
+    found, n_undated = _with_times(read(table, _wanted(table, options.unread)))
     cost, cost_notes = _costs(table, found)
-    log = _numbered(found, cost, options)
+    log = _numbered(found, cost, options, {Cause.NO_TIME: n_undated})
     return log._replace(notes=[*table.notes, *cost_notes, *log.notes])
 
 
@@ -135,6 +137,21 @@ def _wanted(table: Table, unread: Collection[str]) -> list[str]:
     return [name for name in _NAMES[:-1] if table.places(name) and name not in unread] + cost_columns(table)
 
 
+def _with_times(found: Columns) -> tuple[Columns, int]:
+    """Leave out the rows that have no time, such as a line of totals, if the log needs times. Count them."""
+    if "next_state" in found.by_name and "time" not in found.by_name:
+        return found, 0
+    time = found.by_name["time"]
+    has_time = np.array([text[:1].isdigit() or not labels.is_missing(text) for text in time.texts])
+    if has_time.all():
+        return found, 0
+    if not has_time.any():
+        raise InputError("the column 'time' is empty")
+    dated = np.flatnonzero(has_time[time.codes])
+    by_name = {name: column.only(dated) for name, column in found.by_name.items()}
+    return Columns(by_name, lambda row: found.place(dated[row])), len(time.codes) - len(dated)
+
+
 def _costs(table: Table, found: Columns) -> tuple[Floats, list[str]]:
     """Return the costs [B, rows], and a warning for each column whose heading alone made it seem one."""
     costs = []
@@ -164,29 +181,33 @@ def _measurements(found: Columns, name: str) -> Floats:
     return labels.read_measurements(found.by_name[name], lambda row: f"{found.place(row)}, {name}")
 
 
-def _numbered(found: Columns, cost: Floats, options: LogOptions) -> Log:
+def _numbered(found: Columns, cost: Floats, options: LogOptions, unused: dict[Cause, int]) -> Log:
     columns, place = found
+    if "next_state" in columns and (options.every or options.hidden):
+        raise InputError(
+            f"{'every' if options.every else 'hidden'} has no meaning for a log with the column next_state, "
+            "where each row is one whole step"
+        )
     arms, arm_notes = (
         labels.read_arms(columns["arm"], columns.get("time"), place) if "arm" in columns else (None, [])
     )
     types, type_notes = labels.read_types(columns["type"], arms, place) if "type" in columns else (None, [])
+    actions, action = labels.read_actions(
+        columns["action"], cost, options.rest, options.blank_rests, options.hidden
+    )
+    if options.hidden:
+        found, action, unused[Cause.STATE_AT_REST] = _seen_only_at_actions(found, action, options.blank_rests)
     states, state, next_state = _states(found, options)
-    actions, action = labels.read_actions(columns["action"], cost, options.rest, options.blank_rests)
     reward = _measurements(found, "reward") if "reward" in columns else None
     rows = Rows(arms and arms.codes, types and types.codes, state, action, reward, cost)
-    if next_state is not None and options.every:
-        raise InputError(
-            "every has no meaning in a log with the column next_state, where each row is one step"
-        )
 
-    unused = {}
     time_notes: list[str] = []
     if arms and "time" in columns:
-        timeline, time_notes = _timeline(arms.codes, columns["time"], options, place)
+        spacing = Spacing(options.every, skips_steps=options.hidden and not (action == 0).any())
+        timeline, time_notes = find_timeline(arms.codes, columns["time"], options.order, spacing, place)
         facts = [state, action, *cost, *(column for column in (reward, next_state) if column is not None)]
         _require_exact_repeats(timeline.repeats, facts, arms, place)
         unused[Cause.REPEATED] = timeline.repeats.shape[1]
-        unused[Cause.NO_TIME] = len(state) - len(timeline.rows) - unused[Cause.REPEATED]
         rows = rows.only(timeline.rows)
     else:
         timeline = Timeline(
@@ -203,7 +224,7 @@ def _numbered(found: Columns, cost: Floats, options: LogOptions) -> Log:
         if (steps == 0).any():
             rows, steps = transitions.one_row_a_step(rows, steps, absorbing)
             unused[Cause.SAME_STEP] = len(timeline.rows) - len(steps)
-        moves = transitions.moves_in_time(rows, steps, absorbing)
+        moves = transitions.moves_in_time(rows, steps, absorbing, options.hidden)
         now = rows.state
     else:
         next_state = next_state[timeline.rows]
@@ -248,20 +269,20 @@ def _states(found: Columns, options: LogOptions) -> tuple[labels.States, Ints, I
     return states, states.codes[:n_rows], None if after is None else states.codes[n_rows:]
 
 
-def _timeline(
-    arm: Ints, time: Column, options: LogOptions, place: Callable[[Any], str]
-) -> tuple[Timeline, list[str]]:
-    """Return the timeline of the rows that have a time, by their numbers in the whole log."""
-    has_time = np.array([text[:1].isdigit() or not labels.is_missing(text) for text in time.texts])
-    if has_time.all():
-        return find_timeline(arm, time, options.order, options.every, place)
-    if not has_time.any():
-        raise InputError("the column 'time' is empty")
-    dated = np.flatnonzero(has_time[time.codes])
-    timeline, notes = find_timeline(
-        arm[dated], time.only(dated), options.order, options.every, lambda row: place(dated[row])
-    )
-    return timeline._replace(rows=dated[timeline.rows], repeats=dated[timeline.repeats]), notes
+def _seen_only_at_actions(found: Columns, action: Ints, blank_rests: bool) -> tuple[Columns, Ints, int]:
+    """Clear the state of each row at rest, which may only repeat the last one seen. Count those that had one.
+
+    Also return the actions [rows], in which a row with neither a state nor an action rests.
+    """
+    texts, codes = found.by_name["state"]
+    has_state = ~np.array([*map(labels.is_missing, texts)])[codes]
+    action = np.where((action < 0) & (~has_state | blank_rests), 0, action).astype(np.int8)
+    seen = np.flatnonzero(action != 0)
+    kept = Column(texts, codes).only(seen)
+    codes = np.full(len(codes), len(kept.texts), np.int32)
+    codes[seen] = kept.codes
+    by_name = found.by_name | {"state": Column([*kept.texts, ""], codes)}
+    return found._replace(by_name=by_name), action, count_true(has_state & (action == 0))
 
 
 def _require_exact_repeats(

@@ -9,7 +9,7 @@ from jaxrb.base.arrays import Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
 from jaxrb.io.columns import Column
-from jaxrb.io.logs.grid import Step, choose_step, count_steps, on_these_scales
+from jaxrb.io.logs.grid import Spacing, Step, choose_step, count_steps
 from jaxrb.io.logs.times import Order, Reading, read_times
 
 # In a regular log at least this share of the pairs are one step apart.
@@ -39,7 +39,7 @@ class Timeline(NamedTuple):
 
 
 def find_timeline(
-    arm: Ints, time: Column, order: Order | None, every: Step | None, place: Callable[[Any], str]
+    arm: Ints, time: Column, order: Order | None, spacing: Spacing, place: Callable[[Any], str]
 ) -> tuple[Timeline, list[str]]:
     """Return the timeline of the rows with these `arm` [n] and `time`, and any warnings.
 
@@ -49,7 +49,7 @@ def find_timeline(
     readings = read_times(time.texts, order, lambda at: f"{place(np.argmax(time.codes == at))}, time")
     # The shortest comes first, so that it names the step if all agree on the rest.
     readings.sort(key=_length)
-    timelines = [_timeline(arm, time.codes, reading, every) for reading in readings]
+    timelines = [_timeline(arm, time.codes, reading, spacing) for reading in readings]
     left = [at for at in range(len(readings)) if not _is_outdone(at, readings, timelines)]
     left = left or [*range(len(readings))]
     first = left[0]
@@ -108,7 +108,7 @@ def _question(orders: list[Order], example: str) -> str:
     )
 
 
-def _timeline(arm: Ints, codes: Ints, reading: Reading, every: Step | None) -> Timeline:
+def _timeline(arm: Ints, codes: Ints, reading: Reading, spacing: Spacing) -> Timeline:
     scales = reading.scales
     moments, rank = np.unique(scales.get("second", next(iter(scales.values()))), return_inverse=True)
     key = np.multiply(arm, len(moments), dtype=np.int64)
@@ -121,7 +121,7 @@ def _timeline(arm: Ints, codes: Ints, reading: Reading, every: Step | None) -> T
     in_order = codes[rows]
     earlier = in_order[goes_on]
     later = in_order[1:][goes_on[:-1]]
-    step = on_these_scales(every, scales) if every else choose_step(scales, earlier, later)
+    step = choose_step(scales, earlier, later, spacing)
     steps[goes_on], is_rounded = count_steps(scales, step, earlier, later)
     return Timeline(rows, steps, repeats, step, is_rounded)
 

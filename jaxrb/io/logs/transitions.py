@@ -20,6 +20,8 @@ class Cause(Enum):
     NO_TIME = "no_time"
     SAME_STEP = "same_step"
     MISSING_STATE = "missing_state"
+    STATE_AT_REST = "state_at_rest"
+    BEYOND_READINGS = "beyond_readings"
     UNKNOWN_ACTION = "unknown_action"
     TOO_FAR_APART = "too_far_apart"
     LEAVES_ABSORBING = "leaves_absorbing"
@@ -101,8 +103,11 @@ def one_row_a_step(rows: Rows, steps: Ints, absorbing: Flags) -> tuple[Rows, Int
     return rows.only(kept), steps[steps != 0]
 
 
-def moves_in_time(rows: Rows, steps: Ints, absorbing: Flags) -> Moves:
-    """Find the transitions in `rows` that are in order of arm and time, with `steps` [rows] to the next."""
+def moves_in_time(rows: Rows, steps: Ints, absorbing: Flags, hidden: bool) -> Moves:
+    """Find the transitions in `rows` that are in order of arm and time, with `steps` [rows] to the next.
+
+    If states are `hidden`, a row at rest has no reading to miss.
+    """
     state = rows.state
     first, second = successive_readings(state, steps)
     length = steps[first].astype(np.int64)
@@ -120,6 +125,13 @@ def moves_in_time(rows: Rows, steps: Ints, absorbing: Flags) -> Moves:
     is_alone[first] = False
     is_alone[second] = False
     unused[Cause.MISSING_STATE] = count_true(state < 0)
+    if hidden:
+        is_between = (
+            np.cumsum(np.bincount(first, minlength=len(state)) - np.bincount(second, minlength=len(state)))
+            > 0
+        )
+        unused[Cause.MISSING_STATE] = count_true((state < 0) & (rows.action != 0))
+        unused[Cause.BEYOND_READINGS] = count_true((rows.action == 0) & ~is_between)
     unused[Cause.TOO_FAR_APART] = count_true(is_too_far)
     unused[Cause.ONLY_READING] = count_true(is_alone)
 

@@ -8,7 +8,8 @@ from jaxrb.base.arguments import listed
 from jaxrb.base.errors import InputError, InputWarning, NotApplicable, policy_not_applicable
 from jaxrb.base.limits import MAX_DENSE_STATES
 from jaxrb.base.text import to_half_width
-from jaxrb.model.bandit import Bandit, beyond_papers_case, require_bandit
+from jaxrb.model.bandit import Bandit, beyond_papers_case
+from jaxrb.model.expansion import expanded
 from jaxrb.policies.core.custom import ArmPolicy, CountPolicy, custom_definition
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.policy import Policy
@@ -88,7 +89,7 @@ def choose_quietly(policy: PolicyLike | None, bandit: Bandit) -> Choice:
 
     None is two-set in the paper's case, and else lp-index.
     """
-    require_bandit(bandit)
+    bandit = expanded(bandit)
     if policy is None:
         policy = (
             "lp-index" if beyond_papers_case(bandit) or len(bandit.states) > MAX_DENSE_STATES else "two-set"

@@ -20,6 +20,7 @@ _UPDATES_AT_ONCE = 64
 # Extra visits beyond this mean that some policy all but splits the chain, and float64 loses its digits.
 _MOST_VISITS = 1e5
 _INDIFFERENT = 1e-7
+_SAME_PRICE = 1e-11
 ENDLESS = 1e20
 LOWEST_PRICE = -1e30
 _LARGEST_PENALTY = 1e7
@@ -131,6 +132,7 @@ def _sweep(visits: np.ndarray, arms: _Arms, zero_tolerance: float | Decimal, tie
     gain = reward[..., 1] - reward[..., 0] + (visits @ reward[..., 1:])[..., 0]
     work = spend + (visits @ spend[..., None])[..., 0]
     lefts, rights = np.zeros((2, types, min(_UPDATES_AT_ONCE, n_states), n_states), visits.dtype)
+    diagonal = np.einsum("kss->ks", visits).copy() if is_float else np.zeros(spend.shape)
     pulling = arms.may_pull.copy()
     is_starting = np.full(types, True)
     switches = _Switches(types, n_states, tie)
@@ -154,6 +156,13 @@ def _sweep(visits: np.ndarray, arms: _Arms, zero_tolerance: float | Decimal, tie
             can_switch, gain / np.where(can_switch, work, 1), 10**300 if not is_float else np.inf
         )
         state = prices.argmin(1)
+        if is_float:
+            # Of the states that tie, the one with the largest pivot goes first. Another might split the
+            # chain.
+            lowest = prices[every, state, None]
+            is_next = can_switch & (prices <= lowest + _SAME_PRICE * (1 + np.abs(lowest)))
+            largest = np.where(is_next, np.abs(np.where(pulling, -1, 1) - diagonal), -1).argmax(1)
+            state = np.where(is_next.any(1), largest, state)
         was_pulling = pulling[every, state]
         price = np.where(is_starting, LOWEST_PRICE, prices[every, state].astype(float))
         switches.record(every[moving], state[moving], price[moving], was_pulling[moving])
@@ -171,6 +180,7 @@ def _sweep(visits: np.ndarray, arms: _Arms, zero_tolerance: float | Decimal, tie
         column /= (np.where(was_pulling, -1, 1) - column[every, state])[:, None]
         if is_float:
             needs_decimals |= ~(np.abs(column).max(1) * np.abs(row).max(1) < _MOST_VISITS)
+            diagonal += column * row
         lefts[:, n_pending] = column
         rights[:, n_pending] = row
         gain = gain + column * gain[every, state, None]
