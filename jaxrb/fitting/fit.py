@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -12,17 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.base.arrays import Flags, Floats, Ints
-from jaxrb.base.codes import code_of
+from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.base.errors import InputError, naming_source
-from jaxrb.base.labels import label_numbers, number_of
-from jaxrb.base.limits import require_entries, require_model_size
+from jaxrb.base.limits import MAX_JSON_BYTES, require_entries, require_model_size
 from jaxrb.base.progress import phase
 from jaxrb.base.record import Record
 from jaxrb.base.storage import replace_file, require_writable
-from jaxrb.base.text import first_few
-from jaxrb.fitting import notes
-from jaxrb.fitting.means import Means, with_unseen_guessed
+from jaxrb.fitting import notes, payoffs
 from jaxrb.fitting.plausible import PlausibleModels, standard_errors
 from jaxrb.fitting.posterior import unseen_actions
 from jaxrb.fitting.tally import Tally
@@ -40,7 +36,7 @@ from jaxrb.model.bandit import (
 )
 from jaxrb.model.content import file_content
 from jaxrb.model.distributions import finite_array
-from jaxrb.model.evidence import NO_ROW, FitRecord, scale_of
+from jaxrb.model.evidence import FitRecord, scale_of
 from jaxrb.model.rules import checked_rules
 from jaxrb.theory.lp.relaxation import solve_relaxation
 
@@ -133,7 +129,7 @@ def fit(
     if out is not None:
         require_writable(Path(out), (".json",), [log] if is_file else [])
     with naming_source(log) if is_file else nullcontext():
-        given_rewards = _read_rewards(rewards)
+        given_rewards = payoffs.read_rewards(rewards)
         reading = LogOptions(
             columns=columns,
             encoding=encoding,
@@ -156,10 +152,17 @@ def fit(
         name = Path(out or log).stem if out or is_file else "fitted"
         options = {"alpha": alpha, "at_most": at_most or None, "name": name} | rules._asdict()
         with phase("fitting"):
-            result = _fit(read, by, _by_state(read, given_rewards), options, every is not None)
-    if out is not None:
-        replace_file(Path(out), json.dumps(file_content(result.bandit), separators=(",", ":")).encode())
-    return result
+            result = _fit(read, by, payoffs.rewards_by_state(read, given_rewards), options, every is not None)
+    if out is None:
+        return result
+    content = json.dumps(file_content(result.bandit), separators=(",", ":")).encode()
+    replace_file(Path(out), content)
+    if len(content) <= MAX_JSON_BYTES:
+        return result
+    text = (
+        f"The file is over {MAX_JSON_BYTES >> 20} MB, so it cannot be read back. Fit fewer types or states."
+    )
+    return dataclasses.replace(result, warnings=[*result.warnings, Note(Code.NOT_READ, text)])
 
 
 def _fit(
@@ -186,12 +189,11 @@ def _fit(
     if by == "arm":
         warnings.append(notes.OPTIMISTIC)
 
-    R, pooled_R = _rewards(log, models, state_rewards, shape)
-    if hidden and state_rewards is None and _resting_reward(log) is None:
-        warnings.append(notes.GUESSED_REWARDS)
-    costs = [_costs(tally, column, shape) for column in log.rows.cost]
+    R, pooled_R, reward_notes = payoffs.fitted_rewards(log, models, state_rewards, shape)
+    warnings += reward_notes
+    costs = [payoffs.fitted_costs(tally, column, shape) for column in log.rows.cost]
     if options["alpha"] is None:
-        options |= {"alpha": _spent(log, notes.same_gap_note(log) if hidden else [])}
+        options |= {"alpha": payoffs.spent_per_arm(log, notes.same_gap_note(log) if hidden else [])}
     options |= {"states": log.states, "actions": log.actions, "layout": "state-first"}
 
     def model(P: Floats, R: Floats, part: int, **more: Any) -> Bandit:
@@ -270,18 +272,6 @@ def _start(log: Log, kind: Ints, shape: tuple[int, ...]) -> Floats:
     return arms / arms.sum(1, keepdims=True)
 
 
-def _read_rewards(rewards: Mapping[Any, float] | str | None) -> dict[str, Any] | None:
-    if isinstance(rewards, str):
-        # A comma ends an item only after its number, so a label may hold commas.
-        pairs = (item.rpartition("=")[::2] for item in re.findall(r"(.+?=[^,=]*|.+)(?:,|$)", rewards))
-        return {
-            label.strip(): read_number(text.strip(), ".", f"the reward of {label!r}") for label, text in pairs
-        }
-    if not isinstance(rewards, Mapping | None):
-        raise InputError(f"rewards must pair states with numbers, as in good=1,bad=0, not {rewards!r:.60}")
-    return None if rewards is None else {str(label): value for label, value in rewards.items()}
-
-
 def _read_bins(bins: float | Sequence[float] | str | None) -> Floats | None:
     if isinstance(bins, str):
         bins = [read_number(item.strip(), ".", "bins") for item in bins.split(",")]
@@ -291,87 +281,3 @@ def _read_bins(bins: float | Sequence[float] | str | None) -> Floats | None:
     if numbers.ndim > 1 or not numbers.size:
         raise InputError("bins must be one width, or a list of edges that rise")
     return numbers
-
-
-def _by_state(log: Log, rewards: dict[str, Any] | None) -> Floats | None:
-    if rewards is None:
-        if log.rows.reward is None:
-            raise InputError(
-                "the log has no reward column: give rewards by state, as in --rewards good=1,bad=0"
-            )
-        return None
-    known = label_numbers(log.states, or_numbers=False)
-    given = {number_of(known, label): value for label, value in rewards.items()}
-    if missing := [label for number, label in enumerate(log.states) if number not in given]:
-        raise InputError(
-            f"rewards has none for the state {missing[0]!r}; the log has {first_few(log.states, 12)}"
-        )
-    return finite_array("rewards", [given[number] for number in range(len(log.states))])
-
-
-def _rewards(
-    log: Log, models: PlausibleModels, state_rewards: Floats | None, shape: tuple[int, ...]
-) -> tuple[Floats, Floats]:
-    """Return each type's rewards [K, S, A], and the pooled ones [S, A]."""
-    if state_rewards is not None:
-        return np.broadcast_to(state_rewards[:, None], shape), np.broadcast_to(
-            state_rewards[:, None], shape[1:]
-        )
-    rows = log.rows
-    if models.rewards is None or rows.reward is None:
-        raise InputError("the column reward is empty: give rewards by state, as in --rewards good=1,bad=0")
-    # An arm's last row may have a reward and no action, and may be all that is known of an absorbing state.
-    last: Flags = (rows.action < 0) & (rows.state >= 0) & ~np.isnan(rows.reward)
-    count = np.bincount(rows.state[last], minlength=shape[1])
-    total = np.bincount(rows.state[last], rows.reward[last], shape[1])
-    by_state = np.where(count > 0, total / np.maximum(count, 1), np.nan)
-    scale = scale_of(log.states, log.edges)
-    known = models.rewards.pooled.copy()
-    if np.isnan(known[:, 0]).all() and (resting := _resting_reward(log)) is not None:
-        known[:, 0] = resting
-    pooled = with_unseen_guessed(known, scale, by_state)
-    return np.where(np.isnan(models.rewards.own), pooled, models.rewards.own), pooled
-
-
-def _resting_reward(log: Log) -> float | None:
-    """Return what resting earns, if that is the same in every row, as for a channel that is not used."""
-    assert log.rows.reward is not None
-    earned = log.rows.reward[(log.rows.action == 0) & ~np.isnan(log.rows.reward)]
-    return float(earned[0]) if earned.size and not np.ptp(earned) else None
-
-
-def _costs(tally: Tally, column: Floats, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """Return each type's costs and the pooled ones. One that was never seen is the highest of its action."""
-    observations = tally.observations(column)
-    if not observations.table.size:
-        raise InputError("a cost column is empty")
-    means = Means(observations, tally.type_of_group, shape)
-    highest_cost = np.nan_to_num(means.own, nan=0).max((0, 1))
-    own, pooled = (
-        np.where(np.isnan(table), highest_cost, table.clip(0)) for table in (means.own, means.pooled)
-    )
-    return np.where(means.pooled == 0, 0, own), pooled
-
-
-def _spent(log: Log, hints: list[str]) -> float | list[float]:
-    """Return what the log spent per arm and step.
-
-    A step between two readings that has no row spent nothing.
-    """
-    rows = log.rows
-    is_known = rows.action >= 0
-    n_without_row = np.array([path.count(NO_ROW) for path in log.moves.paths], np.int64)[log.moves.path].sum()
-    n_steps = np.count_nonzero(is_known) + n_without_row
-    spent = [np.count_nonzero(rows.action > 0) / n_steps]
-    if len(rows.cost):
-        # A row whose cost is missing spent what its action usually does.
-        times = np.bincount(rows.action[is_known], minlength=len(log.actions))
-        spent = []
-        for cost in rows.cost:
-            given = is_known & ~np.isnan(cost)
-            total, count = (np.bincount(rows.action[given], one, len(times)) for one in (cost[given], None))
-            spent.append(times @ (total / np.maximum(count, 1)) / n_steps)
-    if min(spent) == 0 or (spent == [1] and not len(rows.cost)):
-        text = "the log never acts, or always does, so it shows no budget: give one with --alpha"
-        raise InputError(". ".join([text, *hints]))
-    return [*map(float, spent)] if len(spent) > 1 else float(spent[0])

@@ -57,7 +57,7 @@ WITHOUT_MAX_USES = Note(
     Code.BOUND_IS_LOOSE,
     "This long-run bound leaves out max_uses. For one that has it, run check with a --horizon.",
 )
-GUESSED_REWARDS = Note(
+RESTING_REWARDS_GUESSED = Note(
     Code.ACTION_NEVER_SEEN,
     "The log cannot show what resting earns in each state, so that was taken to be what acting earns there. "
     "If it is not, give --rewards.",
@@ -106,6 +106,15 @@ def step_notes(log: Log, is_step_given: bool, hidden: bool) -> list[str]:
         )
         notes.append(Note(code, text))
     return notes
+
+
+def unknown_rewards_note(states: list[str]) -> str:
+    """Warn of the `states` that no row gives a reward for."""
+    text = (
+        f"No row has a reward for {first_few([*map(repr, states)])}, so each was taken to be as bad as any "
+        "state. If it is not, give --rewards."
+    )
+    return Note(Code.ACTION_NEVER_SEEN, text)
 
 
 def same_gap_note(log: Log) -> list[str]:

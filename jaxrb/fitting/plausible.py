@@ -1,8 +1,12 @@
 """Draw the models that could have made a fitted model's log, and say how far they spread."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
@@ -25,9 +29,25 @@ _MOST_TYPES = 400
 _PATIENCE = 1 - 1e-9
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _on_one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread.
+
+    On a busy machine its threads make the many tiny solves a hundred times slower.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
 class PlausibleModels:
     """Draws the P and R of plausible true models, from the `evidence`, for the `shape` (K, S, A)."""
 
+    @_on_one_thread()
     def __init__(self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None) -> None:
         self.evidence = evidence
         self.moves = Posterior(evidence, shape, scale)
@@ -36,6 +56,7 @@ class PlausibleModels:
             observations = Observations(evidence.rewards, evidence.reward_variance)
             self.rewards = Means(observations, evidence.type_of_group, shape)
 
+    @_on_one_thread()
     def draw(self, rng: np.random.Generator, is_thorough: bool = True) -> tuple[Floats, Floats | float]:
         """Return a P [K, S, A, S], and how far [K, S, A] its R is from the fitted one."""
         P, *weights = self.moves.draw(rng, is_thorough)

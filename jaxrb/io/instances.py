@@ -10,7 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from jaxrb.base.errors import InputError, naming_source
-from jaxrb.base.limits import MAX_ENTRIES, MAX_STATES, MAX_TYPES, MAX_UNPACKED_BYTES
+from jaxrb.base.limits import (
+    MAX_ENTRIES,
+    MAX_FILE_BYTES,
+    MAX_JSON_BYTES,
+    MAX_STATES,
+    MAX_TYPES,
+    MAX_UNPACKED_BYTES,
+)
 from jaxrb.base.progress import phase
 from jaxrb.io.array_files import mat_fields, npz_fields
 from jaxrb.io.json_files import parse_json, require_format
@@ -187,7 +194,7 @@ def _file_fields(path: Path, options: ReadOptions) -> tuple[Fields, list[str]]:
         read_arrays = npz_fields if suffix == ".npz" else mat_fields
         fields, notes = _keyed_fields(read_arrays(read_bytes(path, MAX_UNPACKED_BYTES), _KEY_BY_LOWER_CASE))
     else:
-        data = read_bytes(path)
+        data = read_bytes(path, MAX_JSON_BYTES if suffix == ".json" else MAX_FILE_BYTES)
         text = (
             ""
             if suffix == ".csv" or is_workbook(data) or is_parquet(data)

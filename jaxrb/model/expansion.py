@@ -18,10 +18,10 @@ from jaxrb.base.text import counted
 from jaxrb.model.bandit import Bandit, has_costs, require_bandit, rules_of, transitions
 from jaxrb.model.rules import NEVER, Parts, StateSpace, smallest_space
 
-# Beliefs are followed until they are this near their limit, for at most so many steps. With many types they
-# are followed for fewer, which keeps the cells to about so many, but for no fewer than the last number.
+# Beliefs are followed until they are this near their limit. A cap on the steps keeps to about so many states,
+# and with many types to about so many cells. That cap is never below the last number.
 _SETTLED = 1e-6
-_MOST_DEPTH = 2000
+_MOST_STATES = 2000
 _MOST_CELLS = 2**20
 _LEAST_CAP = 12
 _SQUARINGS = 50
@@ -61,7 +61,7 @@ def space_for(bandits: Sequence[Bandit]) -> StateSpace:
         return least
     per_step = least.n_uses * least.n_origins
     hard_cap = min(MAX_STATES, MAX_ENTRIES // (n_types * (1 + least.n_origins))) // per_step - 1
-    cap = min(hard_cap, _MOST_DEPTH, max(_MOST_CELLS // (n_types * per_step), _LEAST_CAP))
+    cap = min(hard_cap, max(min(_MOST_STATES, _MOST_CELLS // n_types) // per_step, _LEAST_CAP))
     depth = least.depth
     share_a_tail = True
     for bandit in bandits:

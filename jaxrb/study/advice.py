@@ -6,7 +6,7 @@ from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
 from jaxrb.model.expansion import source_of
 from jaxrb.policies.registry import find_entry
-from jaxrb.study.draws import Gains
+from jaxrb.study.draws import MANY_DRAWS, Gains
 from jaxrb.theory.lp.reachable import reachable_bound
 from jaxrb.theory.problem import Problem
 
@@ -59,6 +59,8 @@ def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
             choice = rival
     gain = gains.interval(choice.policy)
     amount = f"{gain.mean:.3g} {_unit(problem)}, with a 90% interval from {gain.low:.3g} to {gain.high:.3g}"
+    if (n_draws := len(gains.by_policy[choice.policy])) < MANY_DRAWS:
+        amount += f" that rests on only {n_draws} drawn models"
     if gain.low > 0:
         advice = f"The log shows that acting helps: {choice.policy} adds {amount}. Run {choice.policy}."
     else:

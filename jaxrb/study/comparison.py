@@ -67,7 +67,11 @@ class Comparison(Record):
 
 
 def summarise(
-    problem: Problem, gaps: Sequence[Gap], skipped: dict[str, str], notes: list[str], gains: Gains | None
+    problem: Problem,
+    gaps: Sequence[Gap],
+    skipped: dict[str, str],
+    notes: list[str],
+    gains: Gains | None = None,
 ) -> Comparison:
     """Rank the measured `gaps`, and put what they mean into words."""
     lp = problem.lp

@@ -34,7 +34,7 @@ from jaxrb.theory.problem import Problem
 _TAIL = 0.05
 # With fewer draws than the first, an interval takes their distribution to be normal. Below the second there
 # is no interval.
-_MANY_DRAWS = 20
+MANY_DRAWS = 20
 _FEWEST_DRAWS = 3
 # Planning anew is slow, so the first policy does it for a few draws, within this share of the time.
 _MOST_REPLANNED = 4
@@ -76,7 +76,7 @@ class Gains(NamedTuple):
             others = self.by_policy[less][: len(gains)]
             gains = gains[: len(others)] - others
         mean = float(gains.mean())
-        if len(gains) >= _MANY_DRAWS:
+        if len(gains) >= MANY_DRAWS:
             # Of n draws, the k-th lowest has k/(n + 1) of the distribution below it, on average.
             return Interval(mean, *np.quantile(gains, [_TAIL, 1 - _TAIL], method="weibull").tolist())
         half = float(stdtrit(len(gains) - 1, 1 - _TAIL) * gains.std(ddof=1) * np.sqrt(1 + 1 / len(gains)))
@@ -95,6 +95,7 @@ class DrawnRuns:
         self._options = options
         self._mesh = DeviceMesh(options.devices)
         self._draws = 0
+        self._unsolved = 0
         self._gains: dict[str, list[float]] = {}
         self._losses: dict[str, list[float]] = {}
         self._why_none: dict[str, str] = {}
@@ -156,7 +157,11 @@ class DrawnRuns:
         P, reward_errors = self._models.draw(rng)
         fitted = source_of(self._problem.model)
         truth = with_dynamics(fitted, P, fitted.R + reward_errors)
-        problem = self._problem.run_on(expand_like(truth, self._problem.model))
+        try:
+            problem = self._problem.run_on(expand_like(truth, self._problem.model))
+        except InputError:
+            self._unsolved += 1
+            return
         room = problem.bound - problem.idle_reward
         rounding = 1e-9 * problem.lp.reward_range * (problem.horizon.weights.sum() if problem.horizon else 1)
         for name, policy in list(policies.items()):
@@ -199,7 +204,7 @@ class DrawnRuns:
             return 0.0
         options = RunOptions(seeds=_PATHS, steps=_STEPS, seed=seed)
         average = LongRunAverage(problem, policy, options, self._mesh)
-        average.run(Clock(self._options.max_seconds / (_MANY_DRAWS * len(self._gains)), line))
+        average.run(Clock(self._options.max_seconds / (MANY_DRAWS * len(self._gains)), line))
         window = average.window()
         assert window
         if counts and window.is_unsettled:
@@ -212,12 +217,15 @@ class DrawnRuns:
             for name, reason in self._why_none.items()
         ]
         if few := [
-            f"{name} ({len(gains)})" for name, gains in self._gains.items() if len(gains) < _MANY_DRAWS
+            f"{name} ({len(gains)})" for name, gains in self._gains.items() if len(gains) < MANY_DRAWS
         ]:
             text = (
                 f"Too few models were drawn for a firm interval of the gain of {first_few(few)}. "
                 "Give more --max-seconds, or more --draws."
             )
+            notes.append(Note(Code.FEW_DRAWS, text))
+        if self._unsolved:
+            text = f"The gains leave out {self._unsolved:,} drawn models, whose LP could not be solved."
             notes.append(Note(Code.FEW_DRAWS, text))
         if slow := [
             name for name, gains in by_policy.items() if self._unsettled[name] > _MOST_UNSETTLED * len(gains)

@@ -4,12 +4,15 @@ import itertools
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import softmax
 
 import jaxrb
 from experiments.synthetic_log import TYPICAL, scattered_arms, simulate_log
 from jaxrb.fitting.multi_step import MultiStep
+from jaxrb.fitting.plausible import plausible_models
 from tests.helpers import Z, fit_case, said
 
 TRUTH = jaxrb.Bandit(P=TYPICAL, R=[0, 0.5, 1], alpha=0.3, layout="state-first")
@@ -164,3 +167,33 @@ def test_two_errors_cover_p_and_the_bound_in_90_to_99_percent(fault):
         of_p = np.mean(np.abs(result.bandit.P - TRUTH.P) <= 2 * result.P_se)
         covered.append([of_p, abs(result.bound - bound) <= 2 * result.bound_se])
     assert ((np.mean(covered, 0) >= 0.9) & (np.mean(covered, 0) <= 0.99)).all(), np.mean(covered, 0)
+
+
+def test_a_state_that_no_row_has_a_reward_for_is_named():
+    log = {
+        "state": ["ill"] * 4,
+        "action": [0, 0, 1, 1],
+        "next_state": ["ill", "cured"] * 2,
+        "reward": [0.5] * 4,
+    }
+    assert said(jaxrb.fit(log), "No row has a reward for 'cured'")
+
+
+@pytest.mark.slow
+@given(st.integers(0, 10**6))
+@settings(max_examples=15)
+def test_any_small_log_gives_a_model_whose_draws_are_distributions(seed):
+    rng = np.random.default_rng(seed)
+    n_rows, n_states = rng.integers(8, 60), rng.integers(1, 6)
+
+    def with_gaps(values):
+        return np.where(rng.random(n_rows) < rng.choice([0, 0.2]), np.nan, values)
+
+    action = np.append([0, 1, 2], rng.integers(3, size=n_rows - 3))
+    log = {"arm": np.sort(rng.integers(3, size=n_rows)), "time": rng.integers(1, 3, n_rows).cumsum()}
+    log |= {"state": with_gaps(rng.integers(n_states, size=n_rows)), "action": action, "cost": action}
+    log["reward"] = with_gaps(rng.integers(rng.integers(1, 4), size=n_rows))
+    result = jaxrb.fit(log, by=rng.choice(["all", "arm"]), hidden=bool(seed % 4 == 0))
+    P, reward_errors = plausible_models(result.bandit).draw(rng)
+    np.testing.assert_allclose(P.sum(3), 1)
+    assert P.min() >= 0 and np.isfinite(reward_errors).all() and np.isfinite(result.bound_se)
