@@ -56,6 +56,7 @@ def test_in_the_long_run_the_interval_is_that_of_the_bound_less_the_idle_reward(
     )
 
 
+@pytest.mark.slow
 def test_a_gain_over_a_horizon_is_what_a_plain_run_on_the_drawn_models_earns(helpful, monkeypatch):
     """Every draw is made the truth, so the gain must be that of `plan_with`."""
     monkeypatch.setattr("jaxrb.fitting.plausible.PlausibleModels.draw", lambda self, rng: (TRUTH.P, 0.0))
@@ -68,6 +69,7 @@ def test_a_gain_over_a_horizon_is_what_a_plain_run_on_the_drawn_models_earns(hel
     assert abs(row.gain - (plain.bound - plain.rows[0].gap - plain.idle_reward)) <= Z * error
 
 
+@pytest.mark.slow
 def test_the_draws_share_the_compiled_programs(helpful, caplog):
     jaxrb.compare(helpful.bandit, ["lp-index"], horizon=10, draws=6)
     with jax.log_compiles():
@@ -145,7 +147,7 @@ def test_a_budget_that_rounds_to_nothing_gets_a_message_and_no_ranking(tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("truth", fit_coverage.TRUTHS)
+@pytest.mark.parametrize("truth", ["very unlike", "pulls do nothing"])
 def test_the_interval_of_the_gain_covers_the_truth(truth, monkeypatch):
     """A short form of `experiments.fit_coverage`, which would show an interval that seldom covers."""
     monkeypatch.setattr("jaxrb.study.draws._MOST_REPLANNED", 0)

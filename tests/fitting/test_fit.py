@@ -40,10 +40,11 @@ def test_seen_is_a_plain_count_and_two_errors_cover_in_90_to_99_percent(name, by
 
 
 @pytest.mark.slow
-def test_the_error_is_that_of_a_bootstrap_of_whole_arms():
+def test_the_error_is_that_of_a_bootstrap_of_whole_arms(monkeypatch):
     rng = np.random.default_rng(0)
     log = simulate_log(synthetic_log.scattered_arms(200, rng, closeness=1), 200, 30, rng)
-    bounds = []
+    error, bounds = jaxrb.fit(log, alpha=0.2).bound_se, []
+    monkeypatch.setattr("jaxrb.fitting.plausible._MOST_DRAWS", 2)  # only the bounds of the other fits matter
     for _ in range(100):
         rows = (200 * np.arange(30)[:, None] + rng.integers(200, size=200)).ravel()
         bounds.append(
@@ -51,9 +52,10 @@ def test_the_error_is_that_of_a_bootstrap_of_whole_arms():
                 {name: column[rows] for name, column in log.items()} | {"arm": log["arm"]}, alpha=0.2
             ).bound
         )
-    assert jaxrb.fit(log, alpha=0.2).bound_se == pytest.approx(np.std(bounds, ddof=1), rel=Z / np.sqrt(200))
+    assert error == pytest.approx(np.std(bounds, ddof=1), rel=Z / np.sqrt(200))
 
 
+@pytest.mark.slow
 def test_a_fit_by_arm_plans_better_than_raw_frequencies_and_than_the_pooled_fit():
     gaps = rewards_by_plan()
     for rival in ("raw frequencies", "pooled"):

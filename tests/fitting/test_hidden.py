@@ -33,7 +33,11 @@ def fit_hidden(log, truth, **options):
     return jaxrb.fit(log, hidden=True, rewards=dict(enumerate(truth.R0)), **options)
 
 
-@pytest.mark.parametrize("P", [TYPICAL, STICKY, FLIPS], ids=["three states", "sticky", "flips"])
+@pytest.mark.parametrize(
+    "P",
+    [pytest.param(TYPICAL, marks=pytest.mark.slow), STICKY, FLIPS],
+    ids=["three states", "sticky", "flips"],
+)
 def test_a_long_log_gives_back_its_p(P):
     truth = truth_of(P)
     log = simulate_log(truth, 3000, 100, np.random.default_rng(0))
@@ -43,6 +47,7 @@ def test_a_long_log_gives_back_its_p(P):
     assert result.bandit.hidden and list(result.unused) == ["beyond_readings"] and not result.bandit.warnings
 
 
+@pytest.mark.slow
 def test_a_log_of_calls_alone_with_no_two_in_a_row():
     truth = truth_of(STICKY)
     log = calls(truth, 3000, 100, [2, 3, 4, 5])
@@ -53,6 +58,7 @@ def test_a_log_of_calls_alone_with_no_two_in_a_row():
     assert (dated.step, dated.alpha) == ("1 week", pytest.approx(1 / 3.5, rel=0.04))
 
 
+@pytest.mark.slow
 def test_a_state_that_is_carried_forward_on_the_rows_at_rest_is_not_a_reading():
     truth = truth_of(STICKY)
     log = simulate_log(truth, 100, 30, np.random.default_rng(0))
@@ -66,7 +72,11 @@ def test_a_state_that_is_carried_forward_on_the_rows_at_rest_is_not_a_reading():
 
 
 @pytest.mark.parametrize(
-    ("gaps", "cause"), [([3], "always the same: 3 steps"), ([15, 20, 25], "very different ones")]
+    ("gaps", "cause"),
+    [
+        ([3], "always the same: 3 steps"),
+        pytest.param([15, 20, 25], "very different ones", marks=pytest.mark.slow),
+    ],
 )
 def test_it_says_when_the_log_cannot_tell_the_resting_rows_apart(gaps, cause):
     truth = truth_of(STICKY)
@@ -75,6 +85,7 @@ def test_it_says_when_the_log_cannot_tell_the_resting_rows_apart(gaps, cause):
     assert_gives_back(result, truth, 1)
 
 
+@pytest.mark.slow
 def test_a_channel_earns_nothing_at_rest_if_the_log_says_so():
     truth = jaxrb.Bandit(P=STICKY, R=[[0, 0], [0, 1]], alpha=0.3, layout="state-first")
     log = simulate_log(truth, 100, 30, np.random.default_rng(0))

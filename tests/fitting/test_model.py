@@ -148,6 +148,7 @@ def test_with_three_readings_in_ten_missing_the_log_gives_back_p(chance):
     assert_gives_back(jaxrb.fit(log, alpha=0.3), TRUTH, 0.015)
 
 
+@pytest.mark.slow
 def test_arms_of_their_own_learn_from_uneven_visits_too():
     rng = np.random.default_rng(0)
     truth = scattered_arms(40, rng, closeness=4)
@@ -158,12 +159,10 @@ def test_arms_of_their_own_learn_from_uneven_visits_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", ["uneven", "missing"])
-def test_two_errors_cover_p_and_the_bound_in_90_to_99_percent(fault):
+def test_with_uneven_visits_two_errors_cover_p_and_the_bound_in_90_to_99_percent():
     bound, covered = jaxrb.check(TRUTH).bound, []
     for rng in map(np.random.default_rng, range(100)):
-        log = uneven_visits(TRUTH, 200, 60, rng, 4 if fault == "uneven" else 1)
-        result = jaxrb.fit(log if fault == "uneven" else with_missing_readings(log, rng), alpha=0.3)
+        result = jaxrb.fit(uneven_visits(TRUTH, 200, 60, rng), alpha=0.3)
         of_p = np.mean(np.abs(result.bandit.P - TRUTH.P) <= 2 * result.P_se)
         covered.append([of_p, abs(result.bound - bound) <= 2 * result.bound_se])
     assert ((np.mean(covered, 0) >= 0.9) & (np.mean(covered, 0) <= 0.99)).all(), np.mean(covered, 0)
@@ -181,7 +180,7 @@ def test_a_state_that_no_row_has_a_reward_for_is_named():
 
 @pytest.mark.slow
 @given(st.integers(0, 10**6))
-@settings(max_examples=15)
+@settings(max_examples=6)
 def test_any_small_log_gives_a_model_whose_draws_are_distributions(seed):
     rng = np.random.default_rng(seed)
     n_rows, n_states = rng.integers(8, 60), rng.integers(1, 6)

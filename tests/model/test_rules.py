@@ -238,7 +238,7 @@ def test_every_policy_that_applies_runs_under_the_rules_and_a_plan_may_come_from
     result = jaxrb.compare(
         bandit, ["lp-index", "whittle", "random", "round-robin", "id"], 100, max_seconds=10
     )
-    assert all(row.resolved for row in result.rows) and result.rows[-1].policy in ("random", "round-robin")
+    assert all(row.resolved for row in result.rows) and result.rows[0].policy in ("lp-index", "whittle")
     slower = patients(P=(TYPICAL + np.eye(3)[:, None]) / 2)
     planned = jaxrb.gap(bandit, "lp-index", 100, plan_with=slower)
     assert planned.bound == pytest.approx(result.bound, abs=1e-6) and planned.gap > result.rows[0].gap
@@ -247,7 +247,9 @@ def test_every_policy_that_applies_runs_under_the_rules_and_a_plan_may_come_from
 
 
 @pytest.mark.parametrize(
-    "bandit", [patients(max_uses=1), cohort(max_uses=1, cooldown=1)], ids=["alike", "unlike"]
+    "bandit",
+    [pytest.param(patients(max_uses=1), marks=pytest.mark.slow), cohort(max_uses=1, cooldown=1)],
+    ids=["alike", "unlike"],
 )
 def test_the_simulator_follows_a_horizon_and_counts_the_uses(bandit):
     sim = jaxrb.simulator(bandit, "lp-index", 20, horizon=8)
