@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _READING = "Reading the input"
 _RULES = "Rules"
 _DEFAULT_POLICY = (
-    "The default is two-set for identical arms with an exact budget of pulls, and else lp-index."
+    "The default is two-set for identical arms with an exact budget of pulls and no rules, and else lp-index."
 )
 
 

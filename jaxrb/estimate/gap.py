@@ -56,7 +56,7 @@ def gap(
 
     Args:
         policy: a name, or your own CountPolicy or ArmPolicy. If left out, it is two-set for identical
-            arms with two actions and an exact budget, and lp-index for every other model.
+            arms with two actions, an exact budget and no rules, and lp-index for every other model.
         arms: N. If left out, it is the sum of the model's counts, or 1000 if it has none.
         budget: what a step may spend, in place of αN.
         horizon, discount: measure the total an arm over so many steps from the start, with step t weighted

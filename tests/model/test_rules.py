@@ -294,3 +294,8 @@ def test_act_reads_since_and_uses_and_names_the_arm_that_has_a_wrong_one(tmp_pat
     line = "act --hidden --cooldown 1 --max-uses 2 --horizon 4 --step 0 --budget 3 --json"
     ran = cli(line, tmp_path / "m.json", tmp_path / "arms.csv")
     assert cause in ran.err if cause else ran.json["actions"] == [0, 1, 1]
+
+
+def test_identical_arms_with_hidden_states_get_a_resolved_gap_by_default():
+    result = jaxrb.gap(patients(hidden=True), arms=200)
+    assert (result.policy, result.resolved, result.warnings) == ("lp-index", True, [])

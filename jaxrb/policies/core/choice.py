@@ -9,7 +9,7 @@ from jaxrb.base.errors import InputError, InputWarning, NotApplicable, policy_no
 from jaxrb.base.limits import MAX_DENSE_STATES
 from jaxrb.base.text import to_half_width
 from jaxrb.model.bandit import Bandit, beyond_papers_case
-from jaxrb.model.expansion import expanded
+from jaxrb.model.expansion import expanded, source_of
 from jaxrb.policies.core.custom import ArmPolicy, CountPolicy, custom_definition
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.policy import Policy
@@ -87,13 +87,12 @@ def choose(policy: PolicyLike | None, bandit: Bandit) -> Choice:
 def choose_quietly(policy: PolicyLike | None, bandit: Bandit) -> Choice:
     """Do as `choose` does, without issuing warnings.
 
-    None is two-set in the paper's case, and else lp-index.
+    None is two-set in the paper's case with no rules, and else lp-index.
     """
     bandit = expanded(bandit)
     if policy is None:
-        policy = (
-            "lp-index" if beyond_papers_case(bandit) or len(bandit.states) > MAX_DENSE_STATES else "two-set"
-        )
+        is_plain = not beyond_papers_case(bandit) and source_of(bandit) is bandit
+        policy = "two-set" if is_plain and len(bandit.states) <= MAX_DENSE_STATES else "lp-index"
     if not isinstance(policy, str):
         definition = custom_definition(policy)
         return Choice(definition.name, definition, policy)
