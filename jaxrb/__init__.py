@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxrb.base.errors import InputError, InputWarning
     from jaxrb.control.controller import Controller
+    from jaxrb.engine.environment import environment, gymnasium_env
     from jaxrb.engine.simulator import Simulator, simulator
     from jaxrb.estimate.arms_needed import ArmsNeeded, arms_needed
     from jaxrb.estimate.exponent import Exponent, exponent
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxrb.policies.core.custom import ArmPolicy, CountPolicy
     from jaxrb.study.compare import compare
     from jaxrb.study.comparison import Comparison
+    from jaxrb.study.regret import Regret, regret
     from jaxrb.study.sweep import Sweep, plot, sweep
     from jaxrb.study.trace import Trace, trace
     from jaxrb.theory.check import Check, check
@@ -36,17 +38,21 @@ __all__ = [
     "Gap",
     "InputError",
     "InputWarning",
+    "Regret",
     "Simulator",
     "Sweep",
     "Trace",
     "arms_needed",
     "check",
     "compare",
+    "environment",
     "exponent",
     "fit",
     "gap",
+    "gymnasium_env",
     "load",
     "plot",
+    "regret",
     "simulator",
     "sweep",
     "trace",
@@ -67,6 +73,8 @@ _HOMES = {
     "control.controller": ("Controller",),
     "fitting.fit": ("Fit", "fit"),
     "engine.simulator": ("Simulator", "simulator"),
+    "engine.environment": ("environment", "gymnasium_env"),
+    "study.regret": ("Regret", "regret"),
     "study.sweep": ("Sweep", "plot", "sweep"),
     "study.trace": ("Trace", "trace"),
     "theory.check": ("Check", "check"),

@@ -11,7 +11,7 @@ ONE_CORE = {ALL_CORES[0]}
 # Before JAX and NumPy start their threads, which inherit it.
 os.sched_setaffinity(0, ONE_CORE)
 
-from experiments.benchmark import baseline, corners, models, structure, timing  # noqa: E402
+from experiments.benchmark import baseline, corners, learning, models, structure, timing  # noqa: E402
 from experiments.benchmark.probes import in_process, run_on  # noqa: E402
 from experiments.benchmark.tables import judged, show  # noqa: E402
 from experiments.common import instance  # noqa: E402
@@ -173,7 +173,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one instance and short timings")
     parser.add_argument(
-        "--only", choices=["steps", "models", "structure", "corners", "start-up", "users", "growth"]
+        "--only",
+        choices=["steps", "models", "structure", "corners", "learning", "start-up", "users", "growth"],
     )
     flags = parser.parse_args()
     few = slice(1 if flags.quick else None)
@@ -187,6 +188,7 @@ def main() -> None:
         "models": lambda: models.measure(ONE_CORE, 0.03 if flags.quick else 0.2),
         "structure": lambda: structure.measure(set(ALL_CORES[:2]), flags.quick),
         "corners": lambda: corners.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
+        "learning": lambda: learning.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
         "start-up": lambda: start_up([policy for policy in POLICIES if policy != "whittle"][few]),
         "users": lambda: what_users_feel([*felt, ("dense-8", "lp-index", 10_000)][few]),
         "growth": lambda: growth(sizes[few]),

@@ -62,6 +62,12 @@ def unlike_footprint(arms: int) -> float:
     return _peak_megabytes()
 
 
+def learner_footprint(name: str, arms: int) -> dict[str, float]:
+    """The time of a learner's step on three-state arms that all differ, and the process's peak memory."""
+    runner = timing.ours(unlike_arms(arms, 3), name, arms, seeds=16, burn_in=16)
+    return {"step": timing.step_times({"": runner}, 0.5, rounds=3)[""], "megabytes": _peak_megabytes()}
+
+
 def horizon_footprint(command: str, name: str, horizon: int) -> dict[str, Any]:
     """The peak memory of `check`, or of `gap` under lp-index with its default options, and its answer."""
     if command == "check":

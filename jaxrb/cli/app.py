@@ -11,7 +11,19 @@ import typer
 import jaxrb
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.progress import showing_progress
-from jaxrb.cli.commands import act, arms_needed, catalogue, check, compare, exponent, fit, gap, plot, sweep
+from jaxrb.cli.commands import (
+    act,
+    arms_needed,
+    catalogue,
+    check,
+    compare,
+    exponent,
+    fit,
+    gap,
+    plot,
+    regret,
+    sweep,
+)
 from jaxrb.cli.output import say
 
 _INTERRUPTED = 130
@@ -25,6 +37,7 @@ for command in (
     arms_needed.arms_needed,
     sweep.sweep,
     plot.plot,
+    regret.regret,
     fit.fit,
     act.act,
 ):

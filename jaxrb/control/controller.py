@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +18,10 @@ from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.limits import MAX_SEED, MAX_STEPS
 from jaxrb.base.storage import locked
 from jaxrb.control import decisions
+from jaxrb.control.learning import learn_and_decide
 from jaxrb.control.memory import Memory, Owner, read_memory, write_memory
 from jaxrb.control.observations import Observed, read_observations
+from jaxrb.model.alignment import logged_counts
 from jaxrb.model.bandit import Bandit, with_pooled_type
 from jaxrb.model.expansion import expand_like
 from jaxrb.model.fingerprint import fingerprint
@@ -48,7 +50,8 @@ class Controller:
     Args:
         policy: any name but ftva and optimal, or your own CountPolicy or ArmPolicy. The default is gap's.
         seed: fixes how ties between equal arms are broken. An existing memory file keeps its own.
-        memory: a file that carries the sets from one process to the next. It is made on first use.
+        memory: a file that carries the sets, or what a learner has seen, from one process to the next.
+            It is made on first use.
         new_model: let that file carry on under a refitted model with the same states and actions.
         horizon, discount: as for `gap`. lp-index then takes each step's own index, and whittle the discount.
 
@@ -130,7 +133,13 @@ class Controller:
         seen = read_observations(self._bandit, given | {"state": states})
         for note in seen.notes:
             warnings.warn(note, InputWarning, stacklevel=2)
-        return self._act_on(seen, budget, step, explain, deliver=lambda result, notes: None)
+
+        def warn(result: Any, notes: list[str]) -> None:
+            for note in notes:
+                if code_of(note) is not Code.NO_BUDGET:
+                    warnings.warn(note, InputWarning, stacklevel=5)
+
+        return self._act_on(seen, budget, step, explain, deliver=warn)
 
     def _act_on(
         self,
@@ -146,7 +155,8 @@ class Controller:
         """
         n_types = len(self._bandit.types)
         bandit = self._bandit.expanded
-        if (seen.types == n_types).any():  # the pooled type, which comes after the model's own
+        # The pooled type comes after the model's own. A learner's tables always have room for it.
+        if (seen.types == n_types).any() or self._choice.learns:
             bandit = self._with_newcomers
         kinds = np.append(self._stand_ins, n_types)[seen.types]
         problem, policy = self._build(bandit, np.bincount(kinds, minlength=len(bandit.types)), budget)
@@ -162,12 +172,19 @@ class Controller:
                 raise InputError(
                     f"{policy.name} is not an index policy, so it has no index or rank to explain"
                 )
-            actions, places, last_step = decisions.decide(
-                problem, today, memory, cells, memory.places_of(seen.keys)
+            places = memory.places_of(seen.keys)
+            learnt = None
+            if today.traits.learns:
+                decision, learnt = learn_and_decide(problem, today, memory, cells, places, time)
+            else:
+                decision = decisions.decide(problem, today, memory, cells, places)
+            actions = decision.actions
+            next_memory = Memory(
+                memory.seed, memory.calls + 1, seen.keys, decision.places, decision.last_step, learnt
             )
-            next_memory = Memory(memory.seed, memory.calls + 1, seen.keys, places, last_step)
             result = Explained(actions, *decisions.explain(today, cells, actions)) if explain else actions
-            deliver(result, [note for note in problem.notes if code_of(note) is Code.NO_BUDGET])
+            no_budget = [note for note in problem.notes if code_of(note) is Code.NO_BUDGET]
+            deliver(result, [*no_budget, *memory.notes, *policy.warnings])
             return result, next_memory
 
         if self._path is None:
@@ -210,18 +227,21 @@ class Controller:
         """The type [K] that each type is treated as.
 
         Identical types are merged, so that a tie between their arms goes by chance, and not to the same type
-        every day. A user's own order or policy sees them all.
+        every day. A user's own order or policy sees them all, and so does a learner, which must not read P.
         """
         form = canonical_form(self._bandit)
         choice = self._choice
-        if not choice.is_built_in or choice.definition.needs_argument:
+        if not choice.is_built_in or choice.learns or choice.definition.needs_argument:
             return np.arange(len(form.kind))
         _, first, same = np.unique(np.column_stack([form.kind, form.place]), True, True, axis=0)
         return first[same.ravel()]
 
     def _build(self, bandit: Bandit, counts: Ints, budget: object) -> tuple[Problem, Policy]:
         """Return today's problem and its policy, which are the last call's if nothing has changed."""
-        problem = replace(problem_from_counts(bandit, counts, budget), criterion=self._criterion)
+        read_log = partial(logged_counts, self._bandit, self._bandit)
+        problem = replace(
+            problem_from_counts(bandit, counts, budget), criterion=self._criterion, read_log=read_log
+        )
         if self._built is not None:
             old, _ = self._built
             if np.array_equal(old.counts, counts) and np.array_equal(

@@ -13,6 +13,7 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.control.memory import LastStep, Memory
 from jaxrb.device.arrays import PyTree, host_array
 from jaxrb.device.random_bits import Key
+from jaxrb.model.bandit import rewards
 from jaxrb.policies.core.faults import arm_faults, count_faults, require_no_faults
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Arms, BlockSteps, Counts, Rule, Transition
@@ -39,8 +40,7 @@ def decide(problem: Problem, policy: Policy, memory: Memory, cells: Ints, places
 
     `places` [N] are their groups or IDs from the last call, with −1 for newcomers.
     """
-    rng = np.random.default_rng([memory.seed, memory.calls])
-    key = Key(*rng.integers(2**32, size=2, dtype=np.uint32))
+    rng, key = todays_randomness(memory)
     if policy.traits.has_priority_list:
         # A list can be followed on the host, which takes no time to compile.
         assert policy.priority_list is not None
@@ -55,6 +55,12 @@ def decide(problem: Problem, policy: Policy, memory: Memory, cells: Ints, places
         if isinstance(policy.rule.sees, Counts):
             return _decide_on_counts(problem, policy, last_step, cells, places, key, rng)
         return _decide_on_arms(problem, policy, last_step, cells, places, key, rng)
+
+
+def todays_randomness(memory: Memory) -> tuple[np.random.Generator, Key]:
+    """Return this call's random numbers, for the host and for the device."""
+    rng = np.random.default_rng([memory.seed, memory.calls])
+    return rng, Key(*rng.integers(2**32, size=2, dtype=np.uint32))
 
 
 def explain(policy: Policy, cells: Ints, actions: Ints) -> tuple[Floats, Ints]:
@@ -150,14 +156,17 @@ def _take_step(
         memory = rule.init(policy.params, jnp.asarray(today), Key(key.second, key.first))
     else:
         transition = Transition(last_step.state, last_step.actions, today)
+        if isinstance(rule.sees, Arms):
+            earned = rewards(problem.model)[last_step.actions, last_step.state]
+            transition = transition._replace(rewards=host_array(earned))
         memory = rule.observe(policy.params, last_step.memory, transition, last_step.key)
-    memory, actions, faults = _checked_act(rule)(policy.params, problem.budget, memory, today, key)
+    memory, actions, faults = checked_act(rule)(policy.params, problem.budget, memory, today, key)
     require_no_faults(problem, policy.name, np.asarray(faults))
     return LastStep(memory, today, actions, key)
 
 
 @lru_cache(maxsize=32)
-def _checked_act(rule: Rule) -> Callable[..., tuple[PyTree, Array, Array]]:
+def checked_act(rule: Rule) -> Callable[..., tuple[PyTree, Array, Array]]:
     """Compile the rule's `act`, so that it also returns its faults."""
 
     def act(

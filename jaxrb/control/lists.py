@@ -1,4 +1,4 @@
-"""Write the day's list of actions. Users' text stays text: no spreadsheet will run it as a formula."""
+"""Write a table, such as the day's list. Users' text stays text: no spreadsheet will run it as a formula."""
 
 import csv
 import io
@@ -22,19 +22,21 @@ def as_csv(columns: Mapping[str, Sequence[Any]], for_terminal: bool = False) -> 
     return text.getvalue().encode()
 
 
-def write_list(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
+def write_list(path: Path, columns: Mapping[str, Sequence[Any]], sheet_name: str = "actions") -> None:
     """Write the `columns` to a workbook or a CSV file, as the suffix of `path` says."""
-    replace_file(path, _as_workbook(columns) if path.suffix.lower() == ".xlsx" else as_csv(columns))
+    replace_file(
+        path, _as_workbook(columns, sheet_name) if path.suffix.lower() == ".xlsx" else as_csv(columns)
+    )
 
 
-def _as_workbook(columns: Mapping[str, Sequence[Any]]) -> bytes:
+def _as_workbook(columns: Mapping[str, Sequence[Any]], sheet_name: str) -> bytes:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book = Workbook(write_only=True)
     content = io.BytesIO()
-    sheet = book.create_sheet("actions")
+    sheet = book.create_sheet(sheet_name)
 
     def cell(value: object) -> object:
         if not isinstance(value, str):

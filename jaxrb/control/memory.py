@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.base.storage import replace_file
@@ -15,9 +16,14 @@ from jaxrb.base.text import loose_text
 from jaxrb.io.json_files import parse_json, require_format
 from jaxrb.io.text_files import decode
 from jaxrb.model.bandit import Bandit
+from jaxrb.model.distributions import finite_array
 from jaxrb.model.fingerprint import fingerprint
 
-MEMORY_FORMAT = 1
+# Only a learner's memory needs the newest format.
+MEMORY_FORMAT = 2
+
+# The arrays that a learner keeps, by their names.
+Learnt = dict[str, np.ndarray]
 
 
 class LastStep(NamedTuple):
@@ -35,8 +41,11 @@ class Memory(NamedTuple):
     Attributes:
         seed, calls: together they fix the random numbers of the next call.
         arms: the arms' names.
-        places: [N] each arm's group, or its ID under a policy on single arms.
+        places: [N] each arm's group, or its ID under a policy on single arms. Under a learner, it is the
+            arm's last cell and action.
         last_step: the policy's own memory, which is never written to a file.
+        learnt: what a built-in learner knows, which is.
+        notes: warnings about how the file was read.
     """
 
     seed: int
@@ -44,6 +53,8 @@ class Memory(NamedTuple):
     arms: Sequence[Any] = ()
     places: NDArray[np.int64] = np.zeros(0, np.int64)
     last_step: LastStep | None = None
+    learnt: Learnt | None = None
+    notes: tuple[str, ...] = ()
 
     def places_of(self, arms: Sequence[Any]) -> NDArray[np.int64]:
         """Return the places [N] of these `arms`, with −1 for an arm that has just joined."""
@@ -96,16 +107,34 @@ def read_memory(path: Path, owner: Owner, bandit: Bandit, new_model: bool) -> Me
             raise InputError("the memory is damaged: arms and places must be lists of one length")
         if not all(type(number) is int and 0 <= number <= MAX_SEED for number in [seed, calls, *places]):
             raise InputError("the memory is damaged: seed, calls and places must be whole numbers from 0")
-    return Memory(stored["seed"], stored["calls"], arms, np.array(places, np.int64))
+        learnt = _read_learnt(stored["learnt"]) if "learnt" in stored else None
+    if learnt is not None and is_other:
+        text = (
+            f"{policy} starts afresh from the new model's evidence. What it had counted is dropped, since "
+            "the new log should hold those transitions too."
+        )
+        return Memory(stored["seed"], stored["calls"], notes=(Note(Code.SETTINGS_CHANGED, text),))
+    return Memory(stored["seed"], stored["calls"], arms, np.array(places, np.int64), learnt=learnt)
+
+
+def _read_learnt(stored: object) -> Learnt:
+    if not isinstance(stored, dict):
+        raise InputError("the memory is damaged: learnt must hold arrays by their names")
+    learnt = {name: finite_array(f"{name} in the memory", part) for name, part in stored.items()}
+    if any((learnt[name] < 0).any() for name in learnt.keys() & {"counts", "time"}):
+        raise InputError("the memory is damaged: counts and time must be from 0")
+    return learnt
 
 
 def write_memory(path: Path, owner: Owner, memory: Memory) -> None:
     """Replace the memory file, atomically."""
-    head = {"format_version": MEMORY_FORMAT, **owner._asdict()}
-    body = {
+    head = {"format_version": 1 if memory.learnt is None else MEMORY_FORMAT, **owner._asdict()}
+    body: dict[str, Any] = {
         "seed": memory.seed,
         "calls": memory.calls,
         "arms": [*map(str, memory.arms)],
         "places": memory.places.tolist(),
     }
+    if memory.learnt is not None:
+        body["learnt"] = {name: part.tolist() for name, part in memory.learnt.items()}
     replace_file(path, json.dumps(head | body).encode())

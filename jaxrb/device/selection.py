@@ -1,4 +1,4 @@
-"""Find the arms with the lowest scores without sorting them."""
+"""Find the arms with the lowest or the highest scores without sorting them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +11,7 @@ LABEL_BITS = 28
 TOP_SCORE = 4 << LABEL_BITS
 # After this many turns, every other one is a bisection, in case the scores are far from evenly spread.
 _TRUSTED_TURNS = 12
+_LARGEST = 2**31 - 1
 
 
 class _Bracket(NamedTuple):
@@ -57,6 +58,38 @@ def cutoff(
     first = _Bracket(zero, zero, jnp.where(wanted > 0, zero + top, 0), n_arms)
     _, last = lax.while_loop(lambda state: is_open(state[1]).any(), narrow, (jnp.int32(0), first))
     return last.high
+
+
+def highest(scores: Array, wanted: Array, random_bits: Array | None = None) -> Array:
+    """Return which of the float32 `scores` [N] are the `wanted` highest.
+
+    Ties go by uint32 `random_bits` [N], or else to the first arms.
+    """
+    bits = lax.bitcast_convert_type(scores, jnp.int32)
+    ordered = jnp.where(bits < 0, -(bits & _LARGEST), bits)
+
+    def count(is_counted: Array) -> Array:
+        return is_counted.sum(dtype=jnp.int32)
+
+    def try_bit(number: Array, least: Array) -> Array:
+        raised = least + lax.shift_left(jnp.int32(1), 31 - number)
+        return jnp.where(count(ordered >= raised) >= wanted, raised, least)
+
+    least = lax.fori_loop(jnp.int32(0), jnp.int32(32), try_bit, jnp.int32(-_LARGEST - 1))
+    is_above = ordered > least
+    is_tied = ordered == least
+    # The position is part of a label, so that no two are equal.
+    labels = jnp.arange(len(scores), dtype=jnp.int32)
+    top = len(scores)
+    if random_bits is not None:
+        position_bits = len(scores).bit_length()
+        labels |= (random_bits >> (2 + position_bits) << position_bits).astype(jnp.int32)
+        top = TOP_SCORE
+    labels = jnp.where(is_tied, labels, top)
+    limit = cutoff(
+        lambda limit: count(labels < limit), count(is_tied), wanted - count(is_above), top, halvings=0
+    )
+    return is_above | (labels < limit)
 
 
 def random_labels(bits: Array) -> Array:

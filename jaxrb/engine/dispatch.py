@@ -263,10 +263,15 @@ def _all_arms_loop(
     cells = cells[np.argsort(cells // problem.n_states, kind="stable")]
     any_key = Key(*np.zeros(2, np.uint32))
     memory = jax.eval_shape(policy.rule.init, policy.params, cells, any_key)
-    state_bytes = 4 * problem.n_arms + sum(8 * leaf.size for leaf in jax.tree.leaves(memory))
+    memory_size = sum(leaf.size for leaf in jax.tree.leaves(memory))
+    state_bytes = 4 * problem.n_arms + 8 * memory_size
     arms_per_chunk = 2**15 if options.on_cpu else 2**24
     most_seeds = 128 if options.on_cpu else 4096
-    chunk_size = _for_few_seeds(min(max(arms_per_chunk // problem.n_arms, 1), most_seeds), n_seeds, options)
+    chunk_size = min(max(arms_per_chunk // problem.n_arms, 1), most_seeds)
+    if policy.traits.learns:  # each step makes several arrays as large as its memory
+        most_entries = _CPU_ENTRIES if options.on_cpu else _ACCELERATOR_ENTRIES
+        chunk_size = min(chunk_size, max(most_entries // memory_size, 1))
+    chunk_size = _for_few_seeds(chunk_size, n_seeds, options)
     return LoopSetup(
         loop=AllArmsLoop(policy.rule),
         options=options._replace(one_kernel=False),

@@ -37,6 +37,7 @@ class Rollout:
         start: [cells] where the arms begin. The default is the problem's start, which over a horizon
             each path draws for itself.
         tally_every_seed: keep a tally for each path, even where the accumulator could do without.
+        paths_end: treat the paths of a long-run problem as those of a horizon, in batches with drawn starts.
 
     Attributes:
         batch_size: the most paths that run side by side.
@@ -53,13 +54,14 @@ class Rollout:
         seed: int,
         start: Ints | None = None,
         tally_every_seed: bool = False,
+        paths_end: bool = False,
     ) -> None:
         self.mesh = mesh
         self._problem = problem
         self._name = policy.name
         self._totals: Totals | None = None
         self._accumulator = build_accumulator(problem, tally_every_seed)
-        is_long_run = problem.horizon is None
+        is_long_run = problem.horizon is None and not paths_end
         if start is None and is_long_run:
             start = problem.start
 
@@ -72,7 +74,7 @@ class Rollout:
             self.batch_size = setup.default_seeds * mesh.size
             if is_long_run:
                 self.batch_size = n_seeds or max(self.batch_size, _FEWEST_DEFAULT_SEEDS)
-            self._require_memory(setup.bytes_per_seed)
+            self._require_memory(setup.bytes_per_seed, is_long_run)
 
             self.inputs = mesh.share(step_inputs(policy, seed, setup.build_tables(), self._accumulator))
             self._last_steps = 0, 0
@@ -140,15 +142,15 @@ class Rollout:
             self._last_inputs = self.inputs._replace(begin=self.shared_step(begin), end=self.shared_step(end))
         return self._last_inputs
 
-    def _require_memory(self, state_bytes: int) -> None:
+    def _require_memory(self, state_bytes: int, is_long_run: bool) -> None:
         total_bytes = 8 * (self._problem.lp.reduced_cost.size if self._accumulator.tallies_every_seed else 4)
-        if self._problem.horizon:
-            require_memory((state_bytes + 2 * total_bytes) * self.batch_size, "use fewer arms or devices")
-        else:
+        if is_long_run:
             with_padding = self.batch_size + self.chunk_size * self.mesh.size
             require_memory(
                 (state_bytes + _SNAPSHOTS * total_bytes) * with_padding, "use fewer seeds or fewer arms"
             )
+        else:
+            require_memory((state_bytes + 2 * total_bytes) * self.batch_size, "use fewer arms or devices")
 
     def _collect(self, steps: int, earlier_tally: Ints | int) -> Totals:
         """Bring the sums to the host. The device's tally holds only the steps of its last call."""

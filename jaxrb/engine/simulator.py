@@ -114,7 +114,7 @@ def simulator(
         arms=problem.n_arms,
         budget=problem.budget.stated,
         bound=problem.bound,
-        warnings=[*problem.warnings, *choice.warnings],
+        warnings=[*problem.warnings, *choice.warnings, *built.warnings],
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxrb.base.codes import Code, Note
-from jaxrb.base.errors import InputError, NoExponent, NotApplicable, OutOfMemory
+from jaxrb.base.errors import InputError, NoExponent, NotApplicable, OutOfMemory, policy_not_applicable
 from jaxrb.base.progress import showing_progress
 from jaxrb.engine.devices import DeviceMesh, from_first_process, is_first_process
 from jaxrb.estimate.average.horizon import HorizonAverage
@@ -127,6 +127,7 @@ class Measurement:
             result = replace(self._simulate(clock), lookahead=lookahead)
             caveats = (
                 *self._choice.warnings,
+                *policy.warnings,
                 *start_caveats(problem),
                 *policy_caveats(problem, policy, result),
             )
@@ -206,6 +207,11 @@ def _require_method(problem: Problem, choice: Choice, options: RunOptions) -> No
         )
     if problem.horizon and not (options.steps is None and options.burn_in is None):
         raise InputError("steps and burn_in have no meaning over a horizon: fix the work with seeds alone")
+    if choice.learns and not problem.horizon:
+        raise policy_not_applicable(
+            choice.name,
+            "what a learner loses changes for as long as it runs, so give a --horizon, or use regret",
+        )
     if not problem.plans_with_true_model and not choice.can_run:
         raise NotApplicable(
             f"{choice.name} has no plan of its own, so it cannot be planned with another model"

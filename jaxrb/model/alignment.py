@@ -1,13 +1,17 @@
 """Match one model to another's labels, so that a policy planned with the first can be run on the second."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxrb.base.arrays import Ints
+from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import canonical_text
 from jaxrb.model.bandit import Bandit, require_bandit, rules_of, transitions, with_dynamics
 from jaxrb.model.expansion import expand, expanded, source_of, space_for
 from jaxrb.model.transitions import as_given
+
+_CERTAIN_COUNT = 10**6
 
 
 def aligned(planned: Bandit, truth: Bandit) -> Bandit:
@@ -22,10 +26,7 @@ def aligned(planned: Bandit, truth: Bandit) -> Bandit:
             f"the model to plan with has {min(differing)}={differing[min(differing)]}, and the model that is "
             "run does not: give that one the same rule"
         )
-    states = _matching("states", planned.states, truth.states)
-    actions = _matching("actions", planned.actions, truth.actions)
-    has_types = len(planned.types) > 1
-    types = _matching("types", planned.types, truth.types) if has_types else np.zeros(len(truth.types), int)
+    types, states, actions = _places(planned, truth)
     P = transitions(planned).only(types).of_actions(actions).renumbered(np.tile(states, (len(types), 1)))
     places = np.ix_(types, states, actions)
     if planned.allowed.all():
@@ -40,6 +41,40 @@ def aligned(planned: Bandit, truth: Bandit) -> Bandit:
     )
 
 
+class LoggedCounts(NamedTuple):
+    """Holds what a log showed of P.
+
+    Attributes:
+        counts: [K, S, A, S] the one-step transitions. An absorbing state has very many to itself.
+        n_transitions: how many the log had.
+        n_multi_step: its pairs of readings that are several steps apart, which are not counted.
+    """
+
+    counts: Floats
+    n_transitions: int
+    n_multi_step: int
+
+
+def logged_counts(fitted: Bandit, truth: Bandit) -> LoggedCounts | None:
+    """Return the counts of a fit's log, by the labels of `truth`, or None if `fitted` has no evidence.
+
+    If the fit has one type and `truth` several, each gets a share in proportion to its arms.
+    """
+    if fitted._fit is None:
+        return None
+    evidence = fitted._fit.evidence
+    group, state, action, next_state, count = evidence.one_step
+    counts = np.zeros((*fitted.R.shape, len(fitted.states)))
+    np.add.at(counts, (evidence.type_of_group[group], state, action, next_state), count)
+    counts[:, evidence.absorbing, :, evidence.absorbing] += _CERTAIN_COUNT
+    if fitted is not truth:
+        types, states, actions = _places(fitted, truth)
+        counts = counts[np.ix_(types, states, actions, states)]
+        if len(fitted.types) == 1:
+            counts *= (truth.counts / truth.counts.sum())[:, None, None, None]
+    return LoggedCounts(counts, int(count.sum()), int(evidence.multi_step[-1].sum()))
+
+
 def run_and_planned(bandit: Bandit, plan_with: Bandit | None) -> tuple[Bandit, Bandit]:
     """Return the model that is run and the one that policies believe in, expanded into the same states."""
     model = expanded(bandit)
@@ -51,6 +86,15 @@ def run_and_planned(bandit: Bandit, plan_with: Bandit | None) -> tuple[Bandit, B
         return model, planned
     space = space_for([truth, planned])
     return model if model._space == space else expand(truth, space), expand(planned, space)
+
+
+def _places(planned: Bandit, truth: Bandit) -> tuple[Ints, Ints, Ints]:
+    """Return the numbers that the types, states and actions of `truth` have in `planned`."""
+    states = _matching("states", planned.states, truth.states)
+    actions = _matching("actions", planned.actions, truth.actions)
+    has_types = len(planned.types) > 1
+    types = _matching("types", planned.types, truth.types) if has_types else np.zeros(len(truth.types), int)
+    return types, states, actions
 
 
 def _matching(what: str, planned: tuple[str, ...], wanted: tuple[str, ...]) -> Ints:

@@ -67,7 +67,7 @@ def _act(params: Params, twins: Array, states: Array, key: Key) -> tuple[Array, 
 
 
 def _observe(params: Params, twins: Array, transition: Transition, key: Key) -> Array:
-    states, actions, next_states = transition
+    states, actions, next_states, _ = transition
     bits = policy_bits_per_arm(key, 1, len(twins))
     coupled = 2 * next_states + params.wish.draw(next_states, bits)
     return jnp.where(2 * states + actions == twins, coupled, params.next_twin.draw(twins, bits))

@@ -12,10 +12,14 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
-    """Names a built-in policy. `usage` is the name, with an example argument if it takes one."""
+    """Names a built-in policy. `usage` is the name, with an example argument if it takes one.
+
+    One that `learns` P lives in the folder `learning`.
+    """
 
     usage: str
     runs_real_arms: bool = True
+    learns: bool = False
 
     @property
     def name(self) -> str:
@@ -25,7 +29,8 @@ class Entry(NamedTuple):
     @property
     def definition(self) -> "Definition":
         """The policy's definition. Reading it imports the policy's file."""
-        return import_module(f"jaxrb.policies.{self.name.replace('-', '_')}").DEFINITION
+        folder = "jaxrb.policies.learning" if self.learns else "jaxrb.policies"
+        return import_module(f"{folder}.{self.name.replace('-', '_')}").DEFINITION
 
 
 POLICIES = (
@@ -42,6 +47,11 @@ POLICIES = (
     Entry("random"),
     Entry("round-robin"),
     Entry("optimal", runs_real_arms=False),
+    Entry("plug-in", learns=True),
+    Entry("thompson", learns=True),
+    Entry("ucwhittle", learns=True),
+    Entry("wiql", learns=True),
+    Entry("bayes-index", learns=True),
 )
 
 

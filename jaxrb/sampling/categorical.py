@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import csr_array
 
+from jaxrb.base.errors import InputError
 from jaxrb.base.limits import require_memory
 from jaxrb.device.arrays import host_array
 from jaxrb.device.fusion import fusion_barrier
@@ -50,18 +51,27 @@ class Moves(NamedTuple):
         return cell - lax.rem(cell, jnp.int32(len(self.states))) + self.next_state.draw(row, random_bits)
 
 
-def build_moves(P: Transitions) -> Moves:
-    """Build the tables for `P`."""
-    return Moves(categorical(P.by_action()), host_array(np.arange(P.shape[1]), np.int32))
+def build_moves(P: Transitions, like: Moves | None = None) -> Moves:
+    """Build the tables for `P`, in the shapes of the tables `like` if those are given."""
+    return Moves(
+        categorical(P.by_action(), like and like.next_state), host_array(np.arange(P.shape[1]), np.int32)
+    )
 
 
-def categorical(distributions: Any) -> Categorical:
-    """Build the tables for the rows of a matrix, which may be dense or sparse."""
+def categorical(distributions: Any, like: Categorical | None = None) -> Categorical:
+    """Build the tables for the rows of a matrix, which may be dense or sparse. `like` fixes their shapes."""
     rows = csr_array(distributions)
     count = rows.shape[0]
     lengths = np.diff(rows.indptr)
     full, compact = (1 << max(int(width - 1).bit_length(), 1) for width in (rows.shape[1], lengths.max()))
     keeps_all = full == compact or count * full <= _SMALL_TABLE
+    if like is not None:
+        keeps_all = like.outcome is None
+        compact = like.table.shape[1]
+        if lengths.max() > compact:
+            raise InputError(
+                f"a row of P has {lengths.max():,} next states, and these tables have room for {compact:,}"
+            )
     require_memory(
         16 * count * (full if keeps_all else compact), "use fewer types, or more arms than transitions"
     )

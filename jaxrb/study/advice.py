@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 
+from scipy.special import stdtrit
+
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
+from jaxrb.estimate.statistics import mean_and_error
 from jaxrb.model.expansion import source_of
 from jaxrb.policies.registry import find_entry
 from jaxrb.study.draws import MANY_DRAWS, Gains
 from jaxrb.theory.lp.reachable import reachable_bound
 from jaxrb.theory.problem import Problem
+
+# The learner that says what exploring would gain.
+EXPLORER = "bayes-index"
+_CONFIDENCE = 0.975
 
 
 def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains | None) -> str:
@@ -82,7 +89,27 @@ def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
             most = _most_to_add(problem, choice)
             advice += f", while a better policy for the fitted one could add at most {most:.2g}"
         advice += "."
-    return advice
+    return advice + _on_exploring(problem, rows, gains)
+
+
+def _on_exploring(problem: Problem, rows: list[Gap], gains: Gains) -> str:
+    """Say what learning would add to the best policy that trusts the fit, on average over the draws."""
+    trusting = [row for row in _runnable(rows) if not ((entry := find_entry(row.policy)) and entry.learns)]
+    if EXPLORER not in gains.by_policy or not trusting:
+        return ""
+    rival = trusting[0].policy
+    leads = gains.leads(EXPLORER, rival)
+    lead, error = mean_and_error(leads)
+    assert error is not None
+    amount = f"{abs(lead):.2g} ± {error:.1g} {_unit(problem)}"
+    if abs(lead) <= stdtrit(len(leads) - 1, _CONFIDENCE) * error:
+        return f" Exploring makes no clear difference: {EXPLORER} and {rival} differ by {amount}."
+    if lead < 0:
+        return f" Exploring would not pay over this horizon: {EXPLORER} earns {amount} less than {rival}."
+    return (
+        f" Exploring would pay: {EXPLORER}, which learns as it goes, earns {amount} more than {rival} on "
+        "average over the plausible models. To gain that, run it instead."
+    )
 
 
 def _runnable(rows: list[Gap]) -> list[Gap]:

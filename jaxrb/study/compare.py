@@ -21,8 +21,8 @@ from jaxrb.estimate.result import INTERRUPTED, Gap, Interrupted
 from jaxrb.fitting.plausible import plausible_models
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.expansion import source_of
-from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all
-from jaxrb.policies.registry import POLICIES
+from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all, usual_policies
+from jaxrb.study.advice import EXPLORER
 from jaxrb.study.comparison import Comparison, summarise
 from jaxrb.study.draws import DrawnRuns, Gains
 from jaxrb.theory.problem import Problem, make_problem
@@ -58,7 +58,8 @@ def compare(
     """Rank policies on one model, and say which to run.
 
     Args:
-        policies: names, or policies of your own. If left out, every built-in one that applies.
+        policies: names, or policies of your own. If left out, every built-in one that knows P and
+            applies. On a fitted model over a horizon, the learner bayes-index joins them.
         arms, budget, horizon, discount, plan_with, seed, devices, progress: as for `gap`.
         max_seconds: the time for all the policies together. Compiling does not count.
         draws: on a fitted model, the most plausible true models to run each policy on, for its `gain`.
@@ -94,8 +95,9 @@ def run_comparison(
         problem = replace(problem, is_one_of_many=True)
     is_patient = policies is not None
     if policies is None:
-        definitions = (entry.definition for entry in POLICIES)
-        policies = [one.name for one in definitions if one.build and not one.needs_argument]
+        policies = [one.name for one in usual_policies()]
+        if problem.horizon and source_of(problem.model)._fit is not None:
+            policies = [*policies, EXPLORER]
     run = _ComparisonRun(problem, choose_all(policies, problem.model), options, progress, on_row)
     try:
         if not is_patient:

@@ -69,12 +69,14 @@ class Gains(NamedTuple):
     cost_of_not_knowing: float | None
     warnings: list[str]
 
+    def leads(self, policy: str, other: str) -> Floats:
+        """Return what one policy gained beyond the `other`, in each draw that both were run on."""
+        n_draws = min(len(self.by_policy[policy]), len(self.by_policy[other]))
+        return self.by_policy[policy][:n_draws] - self.by_policy[other][:n_draws]
+
     def interval(self, policy: str, less: str | None = None) -> Interval:
         """Return the interval of a policy's gain, or of its lead over the policy `less` in the same draws."""
-        gains = self.by_policy[policy]
-        if less is not None:
-            others = self.by_policy[less][: len(gains)]
-            gains = gains[: len(others)] - others
+        gains = self.by_policy[policy] if less is None else self.leads(policy, less)
         mean = float(gains.mean())
         if len(gains) >= MANY_DRAWS:
             # Of n draws, the k-th lowest has k/(n + 1) of the distribution below it, on average.
@@ -128,12 +130,16 @@ class DrawnRuns:
             name: np.array(gains) for name, gains in self._gains.items() if len(gains) >= _FEWEST_DRAWS
         }
         cost = None
-        if self._replanned and (first := next(iter(self._gains))) in by_policy:
+        if self._replanned and (first := self._first_planner()) in by_policy:
             # What planning anew wins back is nearly in proportion to the loss, which every draw has shown.
             before, won_back = np.mean(self._replanned, 0)
             ratio = np.mean(self._losses[first]) / before if before > 0 else 1.0
             cost = max(float(won_back * ratio), 0.0)
         return Gains(self._draws, by_policy, cost, self._warnings(by_policy))
+
+    def _first_planner(self) -> str | None:
+        """Return the best policy that is planned with P. A learner would gain nothing by knowing it."""
+        return next((name for name in self._gains if not self._choices[name].learns), None)
 
     def _built(self) -> dict[str, Policy]:
         policies = {}
@@ -180,7 +186,7 @@ class DrawnRuns:
             self._losses[name].append(loss)
             self._gains[name].append(room - loss if abs(room - loss) > rounding else 0.0)
             if (
-                name == next(iter(policies))
+                name == self._first_planner()
                 and len(self._replanned) < _MOST_REPLANNED
                 and replanning.share_spent < 1
             ):

@@ -1,13 +1,17 @@
-"""Draw gaps against N. A policy looks the same in every figure, and differs from the others in grey too."""
+"""Draw gaps against N, and regrets against time.
+
+A policy looks the same in every figure, and differs from the others in grey too.
+"""
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import printable
 from jaxrb.estimate.ranking import has_only_upper_limit
@@ -24,7 +28,8 @@ _KINDS = {"total": "N · {}", "log": "log₁₀({})", "sqrt": "√N · {}"}
 BAND = 1.96
 _LINEAR_UP_TO = 150
 _LONGEST_TEXT = 60
-_FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"}
+_MARKERS_ON_A_CURVE = 10
+FIGURE_OPTIONS: dict[str, Any] = {"figsize": (6.4, 4.4), "layout": "constrained"}
 
 
 @without_latex()
@@ -32,7 +37,7 @@ def draw(ax: Axes | None, title: str, rows: Sequence[Gap], kind: str) -> Axes:
     """Draw the `rows` as a plot of this `kind`, on `ax` or else on a new figure of pyplot's."""
     if kind not in _KINDS:
         raise InputError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
-    ax = ax or new_axes(_FIGURE_OPTIONS, on_screen=True)
+    ax = ax or new_axes(FIGURE_OPTIONS, on_screen=True)
     relative = kind != "sqrt" and all(row.bound for row in rows)
     handles = []
     for policy in dict.fromkeys(row.policy for row in rows):
@@ -46,11 +51,7 @@ def draw(ax: Axes | None, title: str, rows: Sequence[Gap], kind: str) -> Axes:
         )
     if any(has_only_upper_limit(row) for row in rows):
         handles.append(Line2D([], [], marker="$↓$", markersize=9, label="unresolved: upper limit", **key))
-    if handles:
-        legend = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
-        # Set afterwards, since a legend would hide a name that begins with an underscore.
-        for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set(text=plain(str(handle.get_label())), parse_math=False)
+    _add_legend(ax, handles)
     measure = "gap / |bound|" if relative else "gap"
     ax.set_title(plain(title), parse_math=False)
     ax.set(xlabel="number of arms N", ylabel=_KINDS[kind].format(measure))
@@ -61,11 +62,52 @@ def draw(ax: Axes | None, title: str, rows: Sequence[Gap], kind: str) -> Axes:
     return ax
 
 
+@without_latex()
+def draw_curves(
+    ax: Axes | None, title: str, measure: str, times: Ints, curves: Mapping[str, tuple[Floats, Floats]]
+) -> Axes:
+    """Draw a `measure` against time. Each policy's curve has its values and their standard errors."""
+    ax = ax or new_axes(FIGURE_OPTIONS, on_screen=True)
+    steps = np.append(0, times)
+    every = math.ceil(len(steps) / _MARKERS_ON_A_CURVE)
+    handles: list[Line2D] = []
+    for policy, (values, errors) in curves.items():
+        colour, marker, line = style(policy)
+        centre = np.append(0, values)
+        half = BAND * np.append(0, errors)
+        marked = list(range(len(times), 0, -every))
+        handles += ax.plot(
+            steps,
+            centre,
+            color=colour,
+            marker=marker,
+            linestyle=line,
+            markersize=5,
+            markevery=marked,
+            label=policy,
+        )
+        ax.fill_between(steps, centre - half, centre + half, color=colour, alpha=0.25, linewidth=0)
+    _add_legend(ax, handles)
+    ax.set_title(plain(title), parse_math=False)
+    ax.set_ylabel(plain(measure), parse_math=False)
+    ax.set(xlabel="step", xlim=(0, 1.02 * times[-1]))
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _add_legend(ax: Axes, handles: list[Line2D]) -> None:
+    if handles:
+        legend = ax.legend(handles, ["."] * len(handles), frameon=False, fontsize="small")
+        # Set afterwards, since a legend would hide a name that begins with an underscore.
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set(text=plain(str(handle.get_label())), parse_math=False)
+
+
 def save_plots(folder: Path, title: str, rows: Sequence[Gap]) -> list[Path]:
     """Write a sweep's plots into its folder, and return their paths."""
     paths = []
     for kind, stem in PLOTS.items():
-        ax = draw(new_axes(_FIGURE_OPTIONS, on_screen=False), title, rows, kind)
+        ax = draw(new_axes(FIGURE_OPTIONS, on_screen=False), title, rows, kind)
         for suffix in ("png", "pdf"):
             paths.append(folder / f"{stem}.{suffix}")
             save_picture(ax, paths[-1])

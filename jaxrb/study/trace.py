@@ -92,5 +92,5 @@ def trace(
         loss=np.array(loss),
         shares=np.array(shares),
         set_sizes=np.array(sizes) if sizes else None,
-        warnings=[*problem.warnings, *choice.warnings],
+        warnings=[*problem.warnings, *choice.warnings, *built.warnings],
     )

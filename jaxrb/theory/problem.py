@@ -1,8 +1,9 @@
 """A model at one N: the arms of each type, their budget, the criterion, and the LP that belongs to them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
-from jaxrb.model.alignment import run_and_planned
+from jaxrb.model.alignment import LoggedCounts, logged_counts, run_and_planned
 from jaxrb.model.bandit import Bandit, apportion, by_type, default_arms, transitions
 from jaxrb.model.expansion import expanded, source_of
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
@@ -40,6 +41,7 @@ class Problem:
         notes: warnings about how N and the budget were rounded.
         given_schedule: what stands in for the solution over a horizon, in a problem made by `run_on`.
         is_one_of_many: whether other models of its shape will be run too, and should share its programs.
+        read_log: gives the counts that learners start from, if the planning model is a fit.
     """
 
     model: Bandit
@@ -51,6 +53,7 @@ class Problem:
     notes: tuple[str, ...] = ()
     given_schedule: Schedule | None = None
     is_one_of_many: bool = False
+    read_log: Callable[[], LoggedCounts | None] | None = None
 
     @property
     def horizon(self) -> Horizon | None:
@@ -195,7 +198,10 @@ def make_problem(
                 f"With only {n_arms:,} arms, {left_out:,} of the {len(counts):,} types have none.",
             ),
         )
-    return replace(problem, planning_model=planning_model, criterion=criterion, notes=tuple(notes))
+    read_log = partial(logged_counts, source_of(model if plan_with is None else plan_with), source_of(model))
+    return replace(
+        problem, planning_model=planning_model, criterion=criterion, notes=tuple(notes), read_log=read_log
+    )
 
 
 def problem_from_counts(model: Bandit, counts: Ints, given_budget: object) -> Problem:

@@ -7,7 +7,8 @@ from jaxrb.policies.registry import POLICIES
 from tests.helpers import assert_agree, instance
 from tests.policies.test_custom import LowArmsFirst, LowStatesFirst
 
-NAMES = [entry.usage.replace("[", "").replace("]", "") for entry in POLICIES if entry.name != "optimal"]
+WITH_A_LONG_RUN = [entry for entry in POLICIES if entry.name != "optimal" and not entry.learns]
+NAMES = [entry.usage.replace("[", "").replace("]", "") for entry in WITH_A_LONG_RUN]
 
 
 def paths(sim, seeds=128, steps=260):

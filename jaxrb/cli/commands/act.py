@@ -74,6 +74,11 @@ def act(
         raise InputError(
             f"{choice.name} remembers arms from one call to the next: give it a file with --memory"
         )
+    if memory is None and choice.learns and bandit._fit is None:
+        raise InputError(
+            f"{choice.name} does not read P, so it would know nothing: give it a model from jaxrb fit, or a "
+            "file with --memory to keep what it sees"
+        )
     # That a fit flatters its bound has no bearing on who is listed.
     of_model = [note for note in bandit.expanded.warnings if code_of(note) is not Code.OPTIMISTIC_FIT]
 

@@ -8,10 +8,12 @@ import jax
 from jax import Array
 
 from jaxrb.device.arrays import PyTree
+from jaxrb.device.indexing import lookup
 from jaxrb.device.random_bits import Key
 from jaxrb.engine.keys import FOR_FIRST_MEMORY, path_keys
 from jaxrb.engine.loops.protocol import Loop, Step, StepInputs
 from jaxrb.engine.loops.tally import tally_arms
+from jaxrb.engine.losses import REWARD
 from jaxrb.engine.starts import Start, first_cells
 from jaxrb.policies.core.faults import arm_faults
 from jaxrb.policies.core.protocol import Rule, Transition, first_memory, in_dtypes_of
@@ -50,7 +52,10 @@ class AllArmsLoop(Loop[Moves, ArmsAndMemory]):
             faults, actions = arm_faults(inputs.budget, cells, actions)
             rows = actions * n_cells + cells
             next_cells = inputs.transition_tables.draw(rows, cells, bits_per_arm(key, time, len(cells)))
-            memory = self.rule.observe(inputs.params, memory, Transition(cells, actions, next_cells), key)
+            rewards = lookup(inputs.accumulator.losses.per_arm[REWARD], rows)
+            memory = self.rule.observe(
+                inputs.params, memory, Transition(cells, actions, next_cells, rewards), key
+            )
             return ArmsAndMemory(next_cells, in_dtypes_of(state.memory, memory)), rows, faults
 
         state, rows, faults = jax.vmap(step_one_seed)(state, key)

@@ -46,6 +46,11 @@ class Choice(NamedTuple):
         """Whether it has steps to run. `optimal` has only a gap to solve for."""
         return self.definition.build is not None
 
+    @property
+    def learns(self) -> bool:
+        """Whether it is one of the built-in policies that do not know P."""
+        return isinstance(self.source, Entry) and self.source.learns
+
     def under(self, criterion: Criterion) -> "Choice":
         """Return the choice with the criterion's discount as its argument, if it takes that and has none."""
         if criterion.discount is not None and self.definition.takes_discount and not self.arguments:
@@ -127,9 +132,12 @@ def choose_all(policies: object, bandit: Bandit) -> dict[str, Choice]:
     return named
 
 
+def usual_policies() -> list[Definition]:
+    """Return the built-in policies that know P, and can be run with no argument."""
+    definitions = (entry.definition for entry in POLICIES if not entry.learns)
+    return [one for one in definitions if one.build and not one.needs_argument]
+
+
 def applicable(bandit: Bandit) -> list[str]:
-    """Return the names of the built-in policies that can be run on this model with no argument."""
-    definitions = (entry.definition for entry in POLICIES)
-    return [
-        one.name for one in definitions if one.build and not one.needs_argument and not one.obstacle(bandit)
-    ]
+    """Return the names of those usual policies that apply to this model."""
+    return [one.name for one in usual_policies() if not one.obstacle(bandit)]

@@ -1,5 +1,7 @@
 """Users' own policies: the two public contracts, and the adapters that turn them into a `Rule`."""
 
+import inspect
+import warnings
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
@@ -8,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrb.base.errors import InputError
+from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.random_bits import POLICY_SLOT, Key
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.faults import CHANGED_ARMS_TEXT, count_faults
 from jaxrb.policies.core.policy import Policy, Traits
-from jaxrb.policies.core.protocol import Arms, Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Arms, Counts, Rule, Transition, allocation_of_pulls
 from jaxrb.policies.core.rationing import most_pulls
 from jaxrb.sampling.move import MAX_GROUPS
 from jaxrb.theory.budget import Budget
 from jaxrb.theory.problem import Problem
+
+_OBSERVED = ("memory", "states", "actions", "rewards", "next_states")
 
 
 @runtime_checkable
@@ -43,7 +47,11 @@ class CountPolicy(Protocol):
 
 @runtime_checkable
 class ArmPolicy(Protocol):
-    """Describes a policy that sees each arm's state, or its cell. Both methods are pure JAX, for one seed."""
+    """Describes a policy that sees each arm's state, or its cell. Its methods are pure JAX, for one seed.
+
+    A policy that learns has a third one, `observe(memory, states, actions, rewards, next_states)`. That is
+    called after each step with an array [N] of each, and returns the next memory.
+    """
 
     def init(self, states: Array) -> Any:
         """Return the first memory, any pytree of arrays, from the starting states [N]."""
@@ -105,11 +113,36 @@ def _arm_rule(name: str, policy: ArmPolicy) -> Rule:
     def act(budget: Budget, memory: PyTree, cells: Array, key: Key) -> tuple[PyTree, Array]:
         returned = policy.act(memory, cells, _as_users_see_it(budget), _jax_key(key))
         next_memory, actions = _pair(name, returned, "(memory, actions)")
-        if jax.tree.map(jnp.shape, next_memory) != jax.tree.map(jnp.shape, memory):
-            raise InputError(f"the policy {name!r} changed the shape of its memory")
-        return next_memory, _as_int32(name, "actions", actions, cells.shape)
+        return _like(name, memory, next_memory), _as_int32(name, "actions", actions, cells.shape)
 
-    return Rule(Arms(), act, init)
+    def observe(budget: Budget, memory: PyTree, step: Transition, key: Key) -> PyTree:
+        seen = map(jnp.asarray, (step.state, step.actions, step.rewards, step.next_state))
+        return _like(name, memory, policy.observe(memory, *seen))  # type: ignore[attr-defined]
+
+    return Rule(Arms(), act, init, observe) if _observes(name, policy) else Rule(Arms(), act, init)
+
+
+def _observes(name: str, policy: ArmPolicy) -> bool:
+    """Return whether the policy has the method `observe`.
+
+    One of that name may be meant for something else.
+    """
+    method = getattr(policy, "observe", None)
+    if not callable(method):
+        return False
+    try:
+        inspect.signature(method).bind(*_OBSERVED)
+    except TypeError:
+        text = f"observe of the policy {name!r} is never called, as it does not take ({', '.join(_OBSERVED)})"
+        warnings.warn(text, InputWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _like(name: str, memory: PyTree, next_memory: PyTree) -> PyTree:
+    if jax.tree.map(jnp.shape, next_memory) != jax.tree.map(jnp.shape, memory):
+        raise InputError(f"the policy {name!r} changed the shape of its memory")
+    return next_memory
 
 
 def _as_int32(name: str, what: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -18,6 +18,7 @@ class Traits(NamedTuple):
         plans_ahead: it solves an LP over the next few steps, at every step.
         has_local_set: it keeps a set of arms that follow Optimal Local Control, as two-set does.
         has_square_root_gap: its gap is known to be O(1/√N), and so has no exponent.
+        learns: it does not know P, and its memory is what it has learnt of each type.
         is_user_defined: its functions run a user's code, which may do anything that JAX allows.
     """
 
@@ -25,6 +26,7 @@ class Traits(NamedTuple):
     plans_ahead: bool = False
     has_local_set: bool = False
     has_square_root_gap: bool = False
+    learns: bool = False
     is_user_defined: bool = False
 
 
@@ -58,6 +60,7 @@ class Policy(NamedTuple):
         priority_list: its list, if it has that trait.
         lookahead: how it plans, if it has that trait.
         by_step: the policy of each step, if it changes over a horizon. All share the one `rule`.
+        warnings: what results with it should say.
     """
 
     rule: Rule
@@ -67,6 +70,7 @@ class Policy(NamedTuple):
     priority_list: PriorityList | None = None
     lookahead: Lookahead | None = None
     by_step: tuple[Any, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def upgrades(self) -> Upgrades:

@@ -31,11 +31,15 @@ from jaxrb.sampling.categorical import Categorical
 
 
 class Transition(NamedTuple):
-    """Holds what happened in one step: the `state`, the `actions` taken in it, and the `next_state`."""
+    """Holds what happened in one step: the `state`, the `actions` taken in it, and the `next_state`.
+
+    A policy on single arms is also told the `rewards` [N] that they really earned.
+    """
 
     state: Array
     actions: Array
     next_state: Array
+    rewards: Array | None = None
 
 
 class Shortcut(NamedTuple):
@@ -162,7 +166,7 @@ def first_memory(rule: Rule, params: PyTree, state: Array, key: Key) -> PyTree:
 
     def one_step(memory: PyTree) -> PyTree:
         memory, actions = rule.act(params, memory, state, key)
-        return rule.observe(params, memory, Transition(state, actions, state), key)
+        return rule.observe(params, memory, Transition(state, actions, state, jnp.zeros(state.shape)), key)
 
     def dtypes(memory: PyTree) -> list[Any]:
         return [leaf.dtype for leaf in jax.tree.leaves(memory)]

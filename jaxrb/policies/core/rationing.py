@@ -10,7 +10,7 @@ from jax.tree_util import register_dataclass
 
 from jaxrb.device.counting import front, running_total, total
 from jaxrb.device.indexing import lookup
-from jaxrb.device.selection import cutoff
+from jaxrb.device.selection import cutoff, highest
 from jaxrb.theory.budget import Budget
 
 register_dataclass(Budget, ["limits", "spend", "allowed"], ["at_most", "counts_pulls", "is_listed"])
@@ -119,3 +119,17 @@ def pull_lowest(budget: Budget, cells: Array, scores: Array, top: int, halvings:
 
     limit = cutoff(count_below, n_arms, most_pulls(budget), top, halvings)
     return ration(budget, full_room(budget, n_arms), cells, (scores < limit).astype(jnp.int32))
+
+
+def pull_highest(budget: Budget, cells: Array, scores: Array, random_bits: Array | None = None) -> Array:
+    """Return the actions [N] that pull the arms with the highest float32 `scores` [N], as far as they fit.
+
+    If the budget need not be spent, an arm with a score of −∞ rests. Ties go as for `highest`.
+    """
+    is_wanted = scores > -jnp.inf if budget.at_most else True
+    if budget.counts_pulls:
+        return (highest(scores, most_pulls(budget), random_bits) & is_wanted).astype(jnp.int32)
+    order = jnp.lexsort([-scores] if random_bits is None else [random_bits, -scores])
+    wishes = jnp.broadcast_to(is_wanted, cells.shape).astype(jnp.int32)[order]
+    actions = ration(budget, full_room(budget, jnp.int32(len(cells))), cells[order], wishes)
+    return jnp.zeros_like(cells).at[order].set(actions)

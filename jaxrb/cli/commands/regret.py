@@ -1,0 +1,118 @@
+"""The command `jaxrb regret`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxrb
+from jaxrb.cli import options
+from jaxrb.cli.output import amounts_text, report, table, with_error
+from jaxrb.cli.runtime import start_jax
+
+# The table shows the regret after about these shares of the steps.
+_SHOWN = (0.1, 1 / 3, 1)
+
+
+@options.with_source
+def regret(
+    source: options.Source,
+    steps: Annotated[int, typer.Option(metavar="T", help="How many steps each path takes.")],
+    policies: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Policy names, as for gap. The default is the five learners."),
+    ] = None,
+    against: Annotated[str, typer.Option(metavar="NAME", help="The policy that knows P.")] = "lp-index",
+    arms: options.Arms = None,
+    budget: options.Budget = None,
+    plan_with: Annotated[
+        str | None, typer.Option(metavar="FITTED", help="Let the learners start from this fit's evidence.")
+    ] = None,
+    rtol: Annotated[
+        float, typer.Option(help="Stop when the standard error is this share of each final regret.")
+    ] = 0.02,
+    max_seconds: Annotated[
+        float, typer.Option(help="The time for all policies. Compiling does not count.")
+    ] = 60.0,
+    seeds: options.Seeds = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the curves: .png, .pdf or .svg.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the curves to a .csv or .xlsx file.")
+    ] = None,
+    seed: options.Seed = 0,
+    devices: options.Devices = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure what learners lose against a policy that knows the model.
+
+    Ctrl-C prints what is known so far.
+    """
+    from jaxrb.base.storage import require_writable
+
+    for path, suffixes in ((plot, (".png", ".pdf", ".svg")), (out, (".csv", ".xlsx"))):
+        if path is not None:
+            require_writable(path, suffixes, [source.instance, plan_with])
+    count = options.parse_arms(arms)
+    amounts = options.parse_budget(budget)
+    bandit = source.load(amounts)
+    start_jax(devices)
+    from jaxrb.estimate.result import Interrupted
+
+    try:
+        result = jaxrb.regret(
+            bandit,
+            steps,
+            None if policies is None else options.parse_policies(policies, len(bandit.expanded.states)),
+            count,
+            against=against,
+            budget=amounts,
+            plan_with=source.load_planning_model(plan_with, bandit),
+            rtol=rtol,
+            max_seconds=max_seconds,
+            seeds=seeds,
+            seed=seed,
+            devices=devices,
+            progress=True,
+        )
+    except Interrupted as interrupted:
+        _show(interrupted.result, as_json, plot, out)
+        raise
+    _show(result, as_json, plot, out)
+
+
+def _show(result: "jaxrb.Regret", as_json: bool, plot: Path | None, out: Path | None) -> None:
+    content = result.to_dict()
+    times = content["times"]
+    shown = sorted({max(round(share * len(times)), 1) - 1 for share in _SHOWN})
+    lines = [
+        [
+            row["policy"],
+            *(with_error(row["regret"][at], row["regret_se"][at]) for at in shown),
+            f"{row['seeds']:,}",
+        ]
+        for row in content["rows"]
+    ]
+    report(
+        content,
+        as_json,
+        f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
+        f"Regret: the total reward per arm that {result.against} earns, and this policy does not",
+        table(lines, ["policy", *(f"by step {times[at]:,}" for at in shown), "paths"]),
+    )
+    if out is not None:
+        from jaxrb.control.lists import write_list
+
+        columns = {
+            "policy": [row["policy"] for row in content["rows"] for _ in times],
+            "time": times * len(lines),
+        }
+        for key in ("regret", "regret_se"):
+            columns[key] = [value for row in content["rows"] for value in row[key]]
+        write_list(out, columns, sheet_name="regret")
+    if plot is not None:
+        from jaxrb.study.canvas import new_axes, save_picture
+        from jaxrb.study.plots import FIGURE_OPTIONS
+
+        save_picture(result.plot(ax=new_axes(FIGURE_OPTIONS, on_screen=False)), plot)

@@ -1,0 +1,269 @@
+"""Offer a model as an environment for reinforcement learning, in the conventions of gymnax."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrb.base.arguments import whole_number
+from jaxrb.base.arrays import Ints
+from jaxrb.base.errors import InputError
+from jaxrb.base.limits import MAX_STEPS, MAX_TRACKED_ARMS
+from jaxrb.device.indexing import lookup
+from jaxrb.model.bandit import Bandit, by_action, default_arms, rewards, transitions
+from jaxrb.model.expansion import expanded
+from jaxrb.policies.core.rationing import full_room, is_allowed, pull_highest, ration, spent_by_arms
+from jaxrb.sampling.categorical import Categorical, Moves, build_moves, categorical
+from jaxrb.theory.budget import Budget, read_budget
+from jaxrb.theory.problem import arms_of_each_type
+
+if TYPE_CHECKING:
+    import gymnasium
+
+_USUAL_HORIZON = 200
+# Costs are summed in float32. A sum may pass its limit by the first share of it, but by no more than the
+# second share of the cheapest action.
+_ROUNDING = 1e-5
+_LARGEST_ROUNDING = 1e-2
+
+
+class EnvParams(NamedTuple):
+    """Holds all that depends on the model's numbers. Only `max_steps_in_episode`, the horizon, is public."""
+
+    moves: Moves
+    start: Categorical
+    reward: Array
+    kind: Array
+    budget: Budget
+    max_steps_in_episode: Array
+
+
+class EnvState(NamedTuple):
+    """Holds each arm's state [N], and the `time` since the episode began."""
+
+    states: Array
+    time: Array
+
+
+class Space(NamedTuple):
+    """Describes an array of this `shape` whose entries are whole numbers from 0 to `n` − 1."""
+
+    n: int
+    shape: tuple[int, ...]
+    dtype: Any = jnp.int32
+
+    def sample(self, key: Array) -> Array:
+        """Draw one such array, uniformly."""
+        return jax.random.randint(key, self.shape, 0, self.n, self.dtype)
+
+    def contains(self, value: Array) -> Array:
+        """Return whether the `value` is one."""
+        return jnp.all((value >= 0) & (value < self.n) & (value % 1 == 0)) & (jnp.shape(value) == self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Environment:
+    """Steps N arms under an agent's actions. `reset` and `step` are pure functions. See docs/environment.md.
+
+    Attributes:
+        name, states, actions: the model's name and labels.
+        types: [N] the number of each arm's type.
+        budget: what a step may spend.
+    """
+
+    name: str
+    states: tuple[str, ...] = field(repr=False)
+    actions: tuple[str, ...] = field(repr=False)
+    types: Ints = field(repr=False)
+    arms: int
+    budget: Any
+    default_params: EnvParams = field(repr=False)
+    _given_budget: Any = field(repr=False)
+
+    @property
+    def num_actions(self) -> int:
+        """The actions that one arm has."""
+        return len(self.actions)
+
+    def action_space(self, params: EnvParams | None = None) -> Space:
+        """Return the space of whole action numbers."""
+        return Space(len(self.actions), (self.arms,))
+
+    def observation_space(self, params: EnvParams | None = None) -> Space:
+        """Return the space of the arms' states."""
+        return Space(len(self.states), (self.arms,))
+
+    def params_for(self, bandit: Bandit) -> EnvParams:
+        """Return the params of another model of the same shape, which can be stacked with this one's."""
+        model = expanded(bandit)
+        own = self.default_params
+        n_types = len(own.start.table)
+        shape = n_types, len(self.states), len(self.actions)
+        if model.R.shape != shape:
+            raise InputError(
+                f"the model has {model.R.shape} types, states and actions, and the environment has {shape}"
+            )
+        budget = read_budget(model, self.arms, self._given_budget)
+        if (budget.counts_pulls, len(budget.limits)) != (own.budget.counts_pulls, len(own.budget.limits)):
+            raise InputError("the model must have costs if the environment's has, and as many budgets")
+        return _build_params(model, self.arms, budget, int(own.max_steps_in_episode), own)
+
+    def reset(self, key: Array, params: EnvParams | None = None) -> tuple[Array, EnvState]:
+        """Begin an episode, with each arm's state drawn from the start.
+
+        Return the observation and the state.
+        """
+        state = _first_state(key, self.default_params if params is None else params)
+        return state.states, state
+
+    def step(
+        self, key: Array, state: EnvState, action: Any, params: EnvParams | None = None
+    ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
+        """Take a step, and return the observation, the state, the mean reward, `done` and an `info`.
+
+        `action` [N] has whole action numbers, or a float score for each arm. When an episode is done, the
+        observation and the state are those of the next one's start.
+        """
+        return _step(
+            key, state, self._checked(action), self.default_params if params is None else params, True
+        )
+
+    def step_env(
+        self, key: Array, state: EnvState, action: Any, params: EnvParams | None = None
+    ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
+        """Do as `step` does, but begin no new episode."""
+        return _step(
+            key, state, self._checked(action), self.default_params if params is None else params, False
+        )
+
+    def reset_env(self, key: Array, params: EnvParams | None = None) -> tuple[Array, EnvState]:
+        """Do as `reset` does. Wrappers for gymnax call it by this name."""
+        return self.reset(key, params)
+
+    def _checked(self, action: Any) -> Array:
+        action = jnp.asarray(action)
+        if action.shape != (self.arms,):
+            raise InputError(
+                f"the actions have shape {action.shape}, and there must be one for each arm: ({self.arms},)"
+            )
+        if jnp.issubdtype(action.dtype, jnp.floating) and self.num_actions != 2:
+            raise InputError(
+                f"a score cannot choose among {self.num_actions} actions: give whole action numbers"
+            )
+        return action
+
+
+def environment(
+    bandit: Bandit,
+    arms: int | None = None,
+    horizon: int = _USUAL_HORIZON,
+    *,
+    budget: float | Sequence[float] | None = None,
+) -> tuple[Environment, EnvParams]:
+    """Make an environment whose episodes have `horizon` steps, and its params.
+
+    `arms` and `budget` are as for `gap`.
+
+    >>> import jax, jaxrb
+    >>> env, params = environment(jaxrb.load("three-state"), arms=10, horizon=50)
+    >>> observation, state = env.reset(jax.random.key(0), params)
+    >>> *_, info = env.step(jax.random.key(1), state, observation / 2, params)
+    >>> int(info["actions"].sum())
+    4
+    """
+    model = expanded(bandit)
+    n_arms = whole_number("arms", default_arms(model) if arms is None else arms, 1, MAX_TRACKED_ARMS)
+    limits = read_budget(model, n_arms, budget)
+    params = _build_params(model, n_arms, limits, whole_number("horizon", horizon, 1, MAX_STEPS), None)
+    types = np.asarray(params.kind, np.int64)
+    env = Environment(model.name, model.states, model.actions, types, n_arms, limits.stated, params, budget)
+    return env, params
+
+
+def gymnasium_env(
+    bandit: Bandit,
+    arms: int | None = None,
+    horizon: int = _USUAL_HORIZON,
+    *,
+    budget: float | Sequence[float] | None = None,
+) -> "gymnasium.Env[Any, Any]":
+    """Make the same environment as `environment` does, for Gymnasium. It needs the extra `gym`."""
+    try:
+        from jaxrb.engine.gym import GymEnvironment
+    except ModuleNotFoundError as error:
+        if error.name != "gymnasium":
+            raise
+        raise ImportError(
+            "gymnasium_env needs Gymnasium: install jaxrb with its extra, as jaxrb[gym]"
+        ) from None
+    return GymEnvironment(bandit, arms, horizon, budget)
+
+
+def _build_params(
+    model: Bandit, n_arms: int, budget: Budget, horizon: int, like: EnvParams | None
+) -> EnvParams:
+    limits = budget.limits
+    if not budget.counts_pulls:
+        cheapest = np.where(budget.spend > 0, budget.spend, np.inf).min((1, 2))
+        limits = limits + np.minimum(_ROUNDING * limits, _LARGEST_ROUNDING * cheapest)
+    # An agent may always leave some of the budget unspent.
+    budget = replace(budget, limits=limits, allowed=by_action(model.allowed), at_most=True, is_listed=False)
+    counts = arms_of_each_type(model, n_arms)
+    params = EnvParams(
+        moves=build_moves(transitions(model), like and like.moves),
+        start=categorical(model.start.reshape(len(counts), -1), like and like.start),
+        reward=rewards(model).ravel(),  # type: ignore[arg-type]
+        kind=np.repeat(np.arange(len(counts), dtype=np.int32), counts),  # type: ignore[arg-type]
+        budget=budget,
+        max_steps_in_episode=jnp.int32(horizon),
+    )
+    return jax.tree.map(jnp.asarray, params)
+
+
+@jax.jit
+def _first_state(key: Array, params: EnvParams) -> EnvState:
+    return EnvState(
+        params.start.draw(params.kind, jax.random.bits(key, params.kind.shape, jnp.uint32)), jnp.int32(0)
+    )
+
+
+@partial(jax.jit, static_argnums=4)
+def _step(
+    key: Array, state: EnvState, action: Array, params: EnvParams, restarts: bool
+) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
+    move_key, start_key = jax.random.split(key)
+    cells = params.kind * len(params.moves.states) + state.states
+    actions, info = _within_budget(params.budget, cells, action)
+    rows = actions * params.budget.spend.shape[2] + cells
+    states = params.moves.next_state.draw(rows, jax.random.bits(move_key, rows.shape, jnp.uint32))
+    state = EnvState(states, state.time + 1)
+    done = state.time >= params.max_steps_in_episode
+    if restarts:
+        state = jax.tree.map(partial(jnp.where, done), _first_state(start_key, params), state)
+    arm_rewards = lookup(params.reward, rows)
+    info |= {
+        "actions": actions,
+        "spent": spent_by_arms(params.budget, cells, actions),
+        "rewards": arm_rewards,
+        "next_states": states,
+        "discount": jnp.where(done, 0.0, 1.0),
+    }
+    return state.states, state, arm_rewards.mean(), done, info
+
+
+def _within_budget(budget: Budget, cells: Array, action: Array) -> tuple[Array, dict[str, Array]]:
+    """Return the actions [N] that are really taken, and flags that say why they are not those asked for."""
+    if jnp.issubdtype(action.dtype, jnp.floating):
+        scores = jnp.where(is_allowed(budget, cells, 1) & ~jnp.isnan(action), action, -jnp.inf)
+        flags = {"over_budget": jnp.bool_(False), "invalid": jnp.isnan(action).any()}
+        return pull_highest(budget, cells, scores.astype(jnp.float32)), flags
+    asked_for = action.astype(jnp.int32)
+    wishes = jnp.where((asked_for >= 0) & (asked_for < budget.spend.shape[1]), asked_for, 0)
+    wishes = jnp.where(is_allowed(budget, cells, wishes), wishes, 0)
+    actions = ration(budget, full_room(budget, jnp.int32(len(cells))), cells, wishes)
+    return actions, {"over_budget": (actions != wishes).any(), "invalid": (wishes != asked_for).any()}

@@ -1,0 +1,1 @@
+"""Policies that do not know P, and learn it as they go."""

@@ -1,0 +1,55 @@
+"""WIQL (Biswas, Aggarwal, Varakantham and Tambe, 2021): Q-learning for each type of arm.
+
+An arm's index is Q(pull) − Q(rest). At step t it pulls arms at random instead, with a chance of N/(N + t).
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrb.device.indexing import lookup
+from jaxrb.device.random_bits import POLICY_SLOT, Key, to_unit
+from jaxrb.policies.core.definition import PlotStyle
+from jaxrb.policies.core.protocol import Transition
+from jaxrb.policies.learning.learner import (
+    FOR_EXPLORING,
+    Knowledge,
+    Learner,
+    Params,
+    add_at,
+    define,
+    flat_posterior,
+    steps_seen,
+)
+from jaxrb.policies.learning.planner import expected, kind_and_state, of_arms
+
+
+def _first_q(params: Params, knowledge: Knowledge) -> Array:
+    """Return Q [S, 2, K]. It is 0 with no log, and else what the planner makes of the log's counts."""
+    if params.logged_steps is None:
+        return jnp.zeros_like(params.payoffs.reward)
+    rows = flat_posterior(knowledge)
+    return params.payoffs.reward + expected(rows, knowledge.value) / rows.sum(2)
+
+
+def _rate_arms(params: Params, knowledge: Knowledge, cells: Array, key: Key) -> tuple[Knowledge, Array]:
+    q = knowledge.own
+    n_arms = len(cells)
+    uniform = to_unit(key.bits(POLICY_SLOT + FOR_EXPLORING)[0])
+    explores = uniform < n_arms / (n_arms + steps_seen(params, knowledge) + 1)
+    # Ties are broken at random, so equal indices give a random step.
+    return knowledge, jnp.where(explores, 0, of_arms(q[:, 1] - q[:, 0], cells))
+
+
+def _next_q(params: Params, knowledge: Knowledge, transition: Transition) -> Array:
+    """Move Q towards each arm's target, by one over 1 plus the visits so far."""
+    q = knowledge.own
+    n_states, _, n_types = q.shape
+    kind, state = kind_and_state(transition.state, n_states)
+    places = (state * 2 + transition.actions) * n_types + kind
+    best = jnp.where(params.payoffs.may_pull, q.max(1), q[:, 0])
+    errors = lookup((params.payoffs.reward - q).ravel(), places) + of_arms(best, transition.next_state)
+    visits = knowledge.counts.sum(2).astype(jnp.float32)
+    return q + add_at(jnp.zeros_like(q), places, errors) / (1 + visits)
+
+
+DEFINITION = define("wiql", PlotStyle("#EE3377", "8", "--"), Learner(_rate_arms, _first_q, _next_q))

@@ -1,0 +1,262 @@
+"""Measure what learners lose, step by step, against a policy that knows P."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrb.base.arguments import whole_number
+from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.codes import Code, Note
+from jaxrb.base.errors import InputError
+from jaxrb.base.limits import MAX_STEPS, require_memory
+from jaxrb.base.progress import showing_progress
+from jaxrb.base.record import Record
+from jaxrb.engine.devices import DeviceMesh, is_first_process
+from jaxrb.engine.programs import clear_queue
+from jaxrb.estimate.clock import Clock, start_clock
+from jaxrb.estimate.options import RunOptions
+from jaxrb.estimate.result import INTERRUPTED, Interrupted
+from jaxrb.estimate.reward_curve import RewardCurves, state_values
+from jaxrb.estimate.statistics import effective_count, mean_and_error
+from jaxrb.model.bandit import Bandit
+from jaxrb.policies.core.choice import Choice, PolicyLike, choose, choose_all
+from jaxrb.policies.core.policy import Policy
+from jaxrb.policies.registry import POLICIES
+from jaxrb.theory.criterion import Horizon
+from jaxrb.theory.problem import Problem, long_run_model, make_problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_TIMES = 100
+# A learner can go wrong on only a few paths. So a run sees at least about so many steps of an arm before it
+# stops, in a number of paths between these limits.
+_FEWEST_ARM_STEPS = 2**22
+_FEWEST_PATHS = (128, 4096)
+_MOST_PATHS = 2**17
+# An error bar is trusted once it rests on so many paths. If regrets are normal, a third of all paths count.
+_TRUSTED_PATHS = 8
+_FEW_SEEDS = 30
+
+
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class RegretCurve(Record):
+    """Holds a policy's `regret` and its standard error at each time, from so many `seeds`."""
+
+    policy: str
+    regret: Floats
+    regret_se: Floats
+    seeds: int
+
+
+@dataclass(frozen=True, repr=False, kw_only=True, eq=False)
+class Regret(Record):
+    """Holds the regret of several policies at the `times`, least final regret first. See docs/learning.md.
+
+    Regret is the total reward per arm that the policy `against` earns and another does not.
+    """
+
+    name: str
+    arms: int
+    budget: Any
+    steps: int
+    against: str
+    seed: int
+    times: Ints
+    rows: list[RegretCurve]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        final = ", ".join(
+            f"{row.policy}: {row.regret[-1]:.4g} ± {row.regret_se[-1]:.2g}" for row in self.rows
+        )
+        return f"Regret({self.name!r}, after {self.steps:,} steps against {self.against}, {final})"
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each policy's regret against time, with its 95% band. Returns the axes."""
+        from jaxrb.study.plots import draw_curves
+
+        curves = {row.policy: (row.regret, row.regret_se) for row in reversed(self.rows)}
+        title = f"{self.name}, N = {self.arms:,}"
+        return draw_curves(ax, title, f"regret per arm, against {self.against}", self.times, curves)
+
+
+def regret(
+    bandit: Bandit,
+    steps: int,
+    policies: Iterable[PolicyLike] | None = None,
+    arms: int | None = None,
+    *,
+    against: PolicyLike = "lp-index",
+    budget: float | Sequence[float] | None = None,
+    plan_with: Bandit | None = None,
+    rtol: float = 0.02,
+    max_seconds: float = 60.0,
+    seeds: int | None = None,
+    seed: int = 0,
+    devices: int | None = None,
+    progress: bool = False,
+) -> Regret:
+    """Measure the regret of policies over so many `steps`, with standard errors.
+
+    Args:
+        policies: names, or policies of your own. If left out, the five built-in learners.
+        against: the policy that they are measured against. It is planned with `bandit`, for the long run.
+        plan_with: a fitted model whose evidence the learners start from. Other policies are planned with it.
+        rtol, max_seconds: stop when the standard error of each final regret is this share of it, or after
+            this long. Compiling does not count, and every policy finishes at least one batch of paths.
+        seeds: run exactly so many paths instead.
+        arms, budget, seed, devices, progress: as for `gap`.
+
+    On Ctrl-C, the KeyboardInterrupt has a `result` with what was known so far.
+
+    >>> import jaxrb
+    >>> found = regret(jaxrb.load("three-state"), 20, ["random", "lp-index"], arms=100, seeds=64)
+    >>> [(row.policy, bool(row.regret[-1] > 0)) for row in found.rows]
+    [('lp-index', False), ('random', True)]
+    """
+    steps = whole_number("steps", steps, 1, MAX_STEPS)
+    options = RunOptions(rtol=rtol, max_seconds=max_seconds, seeds=seeds, seed=seed, devices=devices)
+    with showing_progress(progress and is_first_process()):
+        problem = make_problem(long_run_model(bandit), arms, budget, plan_with=plan_with)
+    for note in problem.notes:
+        if isinstance(note, Note) and note.code is Code.NO_BUDGET:
+            raise InputError(f"there is nothing to learn. {note}")
+    if policies is None:
+        policies = [entry.name for entry in POLICIES if entry.learns]
+    choices = choose_all(policies, problem.model)
+    try:
+        with start_clock(options.max_seconds, "regret", progress) as clock:
+            run = _RegretRun(problem, steps, choices, choose(against, problem.model), options)
+            try:
+                run.run(clock)
+            except KeyboardInterrupt:
+                raise Interrupted(run.result(is_interrupted=True)) from None
+    finally:
+        clear_queue()
+    return run.result(is_interrupted=False)
+
+
+class _RegretRun:
+    """Adds paths to the policies whose regret is not yet precise.
+
+    Path i of each is paired with that of `against`.
+    """
+
+    def __init__(
+        self, problem: Problem, steps: int, choices: dict[str, Choice], against: Choice, options: RunOptions
+    ) -> None:
+        self._problem = problem
+        self._options = options
+        self._against = against.name
+        every = math.ceil(steps / _MOST_TIMES)
+        self._times = np.append(np.arange(every, steps, every), steps)
+        require_memory(16 * (options.seeds or 1) * len(self._times) * (len(choices) + 1), "use fewer seeds")
+        self._fewest_paths = int(np.clip(_FEWEST_ARM_STEPS // (steps * problem.n_arms), *_FEWEST_PATHS))
+
+        def build(choice: Choice, problem: Problem) -> Policy:
+            # Only learners are told when the run ends. The others would need an LP over all its steps.
+            if choice.learns:
+                return choice.build(replace(problem, criterion=Horizon(steps, 1.0, steps)))
+            return choice.build(problem)
+
+        policies = [build(choice, problem) for choice in choices.values()]
+        policies.append(build(against, replace(problem, planning_model=problem.model)))
+        notes = [note for choice in (*choices.values(), against) for note in choice.warnings]
+        notes += [note for policy in policies for note in policy.warnings]
+        self._notes = [*problem.warnings, *dict.fromkeys(notes)]
+        mesh = DeviceMesh(options.devices)
+        value = state_values(problem, steps)
+        *own, self._informed = [
+            RewardCurves(problem, policy, mesh, options.seeds, options.seed, self._times, value)
+            for policy in policies
+        ]
+        self._rewards = dict(zip(choices, own, strict=True))
+
+    def run(self, clock: Clock) -> None:
+        """Go on until the fixed number of paths is done, or else all errors are small or the time is up."""
+        fixed_paths = self._options.seeds
+        wanted = dict.fromkeys(self._rewards, fixed_paths or self._fewest_paths)
+        while behind := [name for name, rewards in self._rewards.items() if rewards.n_paths < wanted[name]]:
+            name = min(behind, key=lambda name: self._rewards[name].n_paths)
+            rewards = self._rewards[name]
+            if not fixed_paths and clock.share_spent >= 1 and rewards.n_paths > 1:
+                return
+            rewards.add_batch(clock, fixed_paths or _MOST_PATHS)
+            while self._informed.n_paths < rewards.n_paths:
+                self._informed.add_batch(clock, fixed_paths or _MOST_PATHS)
+            # Looking only when the paths have doubled keeps a lucky error bar from ending the run.
+            if not fixed_paths and rewards.n_paths >= wanted[name] and not self._is_precise(name):
+                wanted[name] = min(2 * rewards.n_paths, _MOST_PATHS)
+
+    def result(self, is_interrupted: bool) -> Regret:
+        """Return what has been measured so far."""
+        rows = []
+        notes = [*self._notes, INTERRUPTED] if is_interrupted else [*self._notes]
+        for name in self._rewards:
+            regrets = self._regrets(name)
+            if not len(regrets):
+                continue
+            errors = np.full(len(self._times), np.nan)
+            if len(regrets) > 1:
+                errors = regrets.std(0, ddof=1) / np.sqrt(len(regrets))
+            rows.append(
+                RegretCurve(policy=name, regret=regrets.mean(0), regret_se=errors, seeds=len(regrets))
+            )
+            notes += self._doubts(name, may_run_out=not is_interrupted and self._options.seeds is None)
+        return Regret(
+            name=self._problem.model.name,
+            arms=self._problem.n_arms,
+            budget=self._problem.budget.stated,
+            steps=int(self._times[-1]),
+            against=self._against,
+            seed=self._options.seed,
+            times=self._times,
+            rows=sorted(rows, key=lambda row: row.regret[-1]),
+            warnings=notes,
+        )
+
+    def _regrets(self, name: str) -> Floats:
+        """Return the regret [paths, times] on each path that both policies have ended."""
+        n_paths = min(self._rewards[name].n_paths, self._informed.n_paths)
+        regrets = self._informed.curves[:n_paths] - self._rewards[name].curves[:n_paths]
+        rounding = 1e-11 * self._problem.lp.reward_range * self._times
+        return np.where(np.abs(regrets) > rounding, regrets, 0)
+
+    def _is_precise(self, name: str) -> bool:
+        final = self._regrets(name)[:, -1]
+        mean, error = mean_and_error(final)
+        return (error or 0) <= self._options.rtol * abs(mean) and not _rests_on_few(final)
+
+    def _doubts(self, name: str, may_run_out: bool) -> list[str]:
+        final = self._regrets(name)[:, -1]
+        mean, error = mean_and_error(final)
+        if error is None:
+            return [Note(Code.TOO_FEW_SEEDS, f"{name}: a single path gives no error bar.")]
+        remedy = "--max-seconds" if may_run_out else "--seeds"
+        if len(final) < _FEW_SEEDS:
+            text = f"{name}: with only {len(final)} paths the error bars are rough. Give more {remedy}."
+            return [Note(Code.TOO_FEW_SEEDS, text)]
+        if _rests_on_few(final):
+            text = (
+                f"{name}: a few paths are far from all the others, so the band may be too narrow. "
+                f"Give more {remedy}."
+            )
+            return [Note(Code.HEAVY_TAIL, text)]
+        if may_run_out and error > self._options.rtol * abs(mean):
+            text = (
+                f"{name}: the run ended at a final regret of {mean:.3g} ± {error:.2g}, "
+                f"short of rtol {self._options.rtol:g}."
+            )
+            return [Note(Code.OUT_OF_TIME, text)]
+        return []
+
+
+def _rests_on_few(regrets: Floats) -> bool:
+    """Return whether the variance of the `regrets` [paths] comes from too few paths to be trusted."""
+    squares = np.square(regrets - regrets.mean())
+    is_constant = np.ptp(regrets) <= 1e-9 * np.abs(regrets).max()
+    return not is_constant and effective_count(squares) < min(_TRUSTED_PATHS, len(regrets) / 10)

@@ -1,0 +1,103 @@
+"""The environment for reinforcement learning, in JAX and in Gymnasium."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import jaxrb
+from tests.helpers import assert_fits, instance, random_model
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_arms_start_move_and_earn_as_the_model_says(wide):
+    bandit = instance("three-types")
+    with jax.enable_x64(wide):
+        env, params = jaxrb.environment(bandit, 60_000)
+        states, state = env.reset(KEY, params)
+        scores = np.random.default_rng(0).random(60_000)
+        next_states, _, reward, done, info = env.step(jax.random.key(1), state, scores, params)
+    states, next_states, actions = map(np.asarray, (states, next_states, info["actions"]))
+    assert (actions.sum(), bool(done)) == (env.budget, False)
+    assert scores[actions == 1].min() >= scores[actions == 0].max() - 1e-7
+    assert float(reward) == pytest.approx(bandit.R[env.types, states, actions].mean(), rel=1e-5)
+    for kind, here, action in np.ndindex(bandit.R.shape):
+        assert_fits(
+            next_states[(env.types == kind) & (states == here) & (actions == action)],
+            bandit.P[kind, here, action],
+        )
+    assert_fits(states[env.types == 0], bandit.start.reshape(-1, len(bandit.states))[0])
+
+
+def test_actions_over_the_budget_are_cut_in_order_of_position_and_bad_ones_are_flagged():
+    env, params = jaxrb.environment(instance("three-state"), 5)
+    _, state = env.reset(KEY, params)
+    for asked, taken, flags in [
+        ([0, 1, 1, 0, 1], [0, 1, 1, 0, 0], (True, False)),
+        ([0, 0, 0, 0, 1], [0, 0, 0, 0, 1], (False, False)),
+        ([2, -1, 1, 0, 0], [0, 0, 1, 0, 0], (False, True)),
+        ([np.nan, -3.0, -1.0, -2.0, -9.0], [0, 0, 1, 1, 0], (False, True)),
+    ]:
+        info = env.step(KEY, state, asked, params)[-1]
+        assert (info["actions"].tolist(), (info["over_budget"], info["invalid"])) == (taken, flags)
+    with pytest.raises(jaxrb.InputError, match=r"one for each arm: \(5,\)"):
+        env.step(KEY, state, [0, 1], params)
+
+
+def test_every_budget_holds_whatever_is_asked_for():
+    bandit = instance("two-budgets")
+    env, params = jaxrb.environment(bandit, 40)
+    states, state = env.reset(KEY, params)
+    for key in jax.random.split(KEY, 10):
+        asked = env.action_space(params).sample(key)
+        next_states, state, *_, info = env.step(key, state, asked, params)
+        spent = bandit.costs[:, env.types, states, info["actions"]].sum(1)
+        assert (spent <= np.add(env.budget, 1e-9)).all()
+        assert info["over_budget"] == (info["actions"] != asked).any()
+        np.testing.assert_allclose(info["spent"], spent, rtol=1e-5)
+        states = next_states
+    with pytest.raises(jaxrb.InputError, match="give whole action numbers"):
+        env.step(KEY, state, jnp.zeros(40), params)
+
+
+def test_an_episode_ends_at_the_horizon_and_the_next_begins():
+    swap = [[0, 1], [1, 0]]
+    env, params = jaxrb.environment(jaxrb.Bandit(swap, swap, [0, 1], [0, 1], 0.5, start=[1, 0]), 2, horizon=3)
+
+    def step(state, key):
+        states, state, reward, done, _ = env.step(key, state, jnp.array([1, 0]), params)
+        return state, (states[0], reward, done)
+
+    found = jax.lax.scan(step, env.reset(KEY, params)[1], jax.random.split(KEY, 6))[1]
+    assert np.array(found).tolist() == [[1, 0, 0] * 2, [0, 1, 0] * 2, [0, 0, 1] * 2]
+
+
+def test_stacked_models_give_what_each_gives_alone():
+    models = [jaxrb.load(name, alpha=0.4) for name in ("three-state", "random-3-1")]
+    models.append(jaxrb.Bandit(np.eye(3), np.eye(3)[::-1], [0, 1, 2], [2, 0, 0], 0.2))
+    env, _ = jaxrb.environment(models[0], 20)
+
+    def one_step(params):
+        states, state = env.reset(KEY, params)
+        return env.step(KEY, state, states / 1, params)[2]
+
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *map(env.params_for, models))
+    alone = [one_step(jaxrb.environment(model, 20)[1]) for model in models]
+    np.testing.assert_allclose(jax.vmap(one_step)(stacked), alone, rtol=1e-6)
+    with pytest.raises(jaxrb.InputError, match="types, states and actions"):
+        env.params_for(random_model(0, 5))
+
+
+def test_gymnasium_accepts_it_and_a_seed_repeats_an_episode():
+    env = jaxrb.gymnasium_env(instance("three-state"), arms=5, horizon=3)
+    check_env(env)
+    episodes = []
+    for seed in (1, 1, 2):
+        first, _ = env.reset(seed=seed)
+        steps = [env.step(np.ones(5, int)) for _ in range(3)]
+        assert [step[2:4] for step in steps] == [(False, False), (False, False), (False, True)]
+        episodes.append([first.tolist(), *(step[0].tolist() for step in steps)])
+    assert episodes[0] == episodes[1] != episodes[2]
