@@ -122,9 +122,11 @@ def regret(
     options = RunOptions(rtol=rtol, max_seconds=max_seconds, seeds=seeds, seed=seed, devices=devices)
     with showing_progress(progress and is_first_process()):
         problem = make_problem(long_run_model(bandit), arms, budget, plan_with=plan_with)
-    for note in problem.notes:
-        if isinstance(note, Note) and note.code is Code.NO_BUDGET:
-            raise InputError(f"there is nothing to learn. {note}")
+    if not problem.budget.possible_actions(problem.n_arms)[1:].any():
+        raise InputError(
+            "there is nothing to learn, since no arm can be acted on. Give a larger --budget, --alpha or "
+            "number of arms"
+        )
     if policies is None:
         policies = [entry.name for entry in POLICIES if entry.learns]
     choices = choose_all(policies, problem.model)

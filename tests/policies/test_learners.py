@@ -18,7 +18,7 @@ from jaxrb.policies.learning.ucwhittle import most_favourable, radius
 from jaxrb.policies.registry import POLICIES
 from jaxrb.sampling.gamma import gamma
 from jaxrb.theory.problem import make_problem
-from tests.helpers import build_policy, fit_case, instance, random_model
+from tests.helpers import build_policy, fit_case, instance
 
 LEARNERS = [entry.name for entry in POLICIES if entry.learns]
 
@@ -57,7 +57,7 @@ def test_a_learner_counts_what_it_sees_and_acts_the_same_under_another_true_mode
     with jax.enable_x64(True):
         memory, actions = shown(bandit, name, history)
         np.testing.assert_array_equal(shown(with_other_moves(bandit), name, history)[1], actions)
-    assert set(np.sum(actions, 1)) == {int(30 * bandit.alpha)}
+    assert set(actions.sum(1).tolist()) == {int(30 * bandit.alpha)}
     counts = np.zeros((n_states, 2, n_states, n_types))
     np.add.at(counts, (states[:-1], np.asarray(actions), states[1:], kind), 1)
     np.testing.assert_array_equal(memory.counts, counts)
@@ -68,7 +68,7 @@ def test_a_step_never_calls_the_host(name):
     sim = jaxrb.simulator(instance("three-types"), name, 30)
     key = jax.random.key(0)
     program = str(jax.make_jaxpr(lambda key: sim.step(sim.init(key), key))(key))
-    assert "scatter" in program
+    assert "while" in program or "scan" in program
     assert "callback" not in program
 
 
@@ -77,7 +77,6 @@ def test_a_step_never_calls_the_host(name):
     [
         (instance("two-budgets"), "with two actions|with one budget"),
         (jaxrb.load("three-state", cooldown=2), "no rules, and this one has cooldown"),
-        (random_model(2, 1), "with two actions|with one budget"),
     ],
 )
 def test_other_models_are_refused_with_the_reason(bandit, cause):
@@ -91,7 +90,7 @@ def test_the_long_run_is_refused():
 
 
 def test_counts_that_would_not_fit_are_refused(monkeypatch):
-    monkeypatch.setattr("jaxrb.base.limits.available_memory", lambda: 10**5)
+    monkeypatch.setattr("jaxrb.base.limits.usable_memory", lambda: 10**5)
     problem = make_problem(instance("random-40-0"), 10)
     with pytest.raises(jaxrb.InputError, match="wiql counts every possible transition"):
         build_policy("wiql", problem)

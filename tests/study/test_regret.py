@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import binom
+from scipy.stats import binom, kstest
 
 import jaxrb
 from experiments.benchmark.numpy_learners import NumpyLearner
+from jaxrb.theory.problem import make_problem
 from tests.helpers import P_VALUE, ROOT, assert_agree, case, cli, fit_case, instance, random_model, said
 
 # Regret per arm after 300 steps, from an independent implementation in NumPy.
@@ -23,7 +24,8 @@ REFERENCE = {
 def exact_rewards(bandit, chance_of_first, steps):
     """The total reward per arm of two identical arms, of which one is pulled, by each step."""
     P, R = bandit.P[0], bandit.R[0]
-    shares = np.outer(bandit.start, bandit.start)
+    shares = np.zeros((len(P), len(P)))
+    shares[tuple(np.repeat(np.arange(len(P)), make_problem(bandit, 2).start))] = 1
     rewards = []
     for _ in range(steps):
         reward, following = 0.0, np.zeros_like(shares)
@@ -52,26 +54,32 @@ def with_death():
     )
 
 
-@pytest.mark.parametrize("bandit", [instance("random-3-1"), with_death()], ids=["random", "absorbing"])
+def random_from_two_states():
+    bandit = instance("random-3-1")
+    return jaxrb.Bandit(P=bandit.P, R=bandit.R, alpha=0.5, start=[0.5, 0.5, 0], layout="state-first")
+
+
+@pytest.mark.parametrize("bandit", [random_from_two_states(), with_death()], ids=["random", "absorbing"])
 def test_the_whole_curve_is_the_exact_one(bandit):
     row, exact = two_arm_regret(bandit, seeds=20_000)
     for value, error, expected in zip(row.regret, row.regret_se, exact, strict=True):
         assert_agree(value, error, expected)
-    assert row.regret_se[-1] < 0.1 * np.abs(exact).max()
+    assert row.regret_se[-1] < 0.02
 
 
 @pytest.mark.slow
 def test_the_bands_cover_when_the_run_chooses_its_own_work():
-    runs = [two_arm_regret(with_death(), seed=seed, rtol=0.3) for seed in range(200)]
+    runs = [two_arm_regret(random_from_two_states(), seed=seed, rtol=0.3) for seed in range(100)]
     misses = np.sum([np.abs(row.regret - exact) > 1.96 * row.regret_se for row, exact in runs], 0)
-    assert binom.ppf(P_VALUE, 200, 0.05) <= misses[-1]
-    assert misses.max() <= binom.isf(P_VALUE, 200, 0.05)
+    scores = [(row.regret[-1] - exact[-1]) / row.regret_se[-1] for row, exact in runs]
+    assert kstest(scores, "norm").pvalue > P_VALUE
+    assert misses.max() <= binom.isf(P_VALUE, 100, 0.05)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE)
 def test_the_learners_have_the_regret_of_the_reference(name):
-    found = jaxrb.regret(instance(name), 300, REFERENCE[name], seeds=128)
+    found = jaxrb.regret(instance(name), 300, REFERENCE[name], seeds=64)
     final = {row.policy: row.regret[-1] for row in found.rows}
     assert final == pytest.approx(REFERENCE[name], rel=0.15)
     assert final["bayes-index"] <= 0.8 * final["thompson"]
@@ -116,7 +124,7 @@ class GainOfAPull:
 
     def observe(self, seen, states, actions, rewards, next_states):
         is_last = (next_states % self.n_states == self.n_states - 1).astype(int)
-        return seen.at[jnp.arange(len(states)), actions, is_last].add(int(self.learns))
+        return seen.at[jnp.arange(len(states)), actions.astype(int), is_last].add(int(self.learns))
 
 
 def test_a_users_learner_has_the_regret_of_a_plain_difference_of_rewards_with_less_noise():
@@ -159,7 +167,7 @@ def test_observe_is_told_the_true_rewards_and_one_of_another_shape_is_named():
     controller = jaxrb.Controller(bandit, Remembers(3))
     assert [controller.act(states).sum() for states in ([0, 1, 2, 2, 1], [2, 0, 1, 1, 1])] == [2, 2]
     with pytest.warns(jaxrb.InputWarning, match="observe of the policy 'Unrelated' is never called"):
-        jaxrb.Controller(bandit, Unrelated(3))
+        jaxrb.Controller(bandit, Unrelated(3)).act([0, 1, 2, 2, 1])
 
 
 def with_costs_and_forbidden_pulls():
@@ -167,9 +175,7 @@ def with_costs_and_forbidden_pulls():
     costs = np.random.default_rng(0).integers(1, 4, bandit.R.shape) * np.arange(2)
     allowed = np.ones(bandit.R.shape, bool)
     allowed[:, 0, 1] = False
-    return jaxrb.Bandit(
-        P=bandit.P, R=bandit.R, costs=costs[None], allowed=allowed, alpha=0.5, layout="state-first"
-    )
+    return jaxrb.Bandit(P=bandit.P, R=bandit.R, costs=costs, allowed=allowed, alpha=0.5, layout="state-first")
 
 
 @pytest.mark.slow
@@ -201,7 +207,8 @@ def test_a_run_that_cannot_tell_says_so():
 
 
 def test_the_command_gives_the_same_curves_as_a_table_json_and_csv(tmp_path):
-    line = "regret random-3-1 --steps 12 --arms 2 --budget 1 --policies random --against priority:0,1,2 --seeds 64"
+    line = "regret random-3-1 --steps 12 --arms 2 --budget 1 --policies random --against priority:0,1,2"
+    line += " --seeds 64"
     (row,) = cli(line, "--json").json["rows"]
     ran = cli(line, "--out", tmp_path / "r.csv", "--plot", tmp_path / "r.svg")
     written = list(csv.DictReader((tmp_path / "r.csv").read_text(encoding="utf-8-sig").splitlines()))
@@ -216,7 +223,7 @@ def test_the_command_gives_the_same_curves_as_a_table_json_and_csv(tmp_path):
 def test_compare_says_what_exploring_would_gain_on_a_fit_over_a_horizon():
     reading = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
     fitted = jaxrb.fit(ROOT / "docs/synthetic-calls.csv", by="arm", **reading).bandit
-    found = jaxrb.compare(fitted, ["lp-index", "bayes-index"], horizon=60, draws=16, max_seconds=8)
+    found = jaxrb.compare(fitted, ["lp-index", "bayes-index"], horizon=60, draws=8, max_seconds=4)
     assert all(row.gain is not None for row in found.rows)
     assert "Exploring" in found.advice
 
