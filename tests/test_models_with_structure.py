@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import jaxrb
 from experiments.hard_instances import hard_model
 from jaxrb.base.codes import Code, code_of
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.history import History
 from jaxrb.estimate.average.samples import judge

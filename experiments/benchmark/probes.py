@@ -18,7 +18,7 @@ import jaxrb
 from experiments.benchmark import timing
 from experiments.common import ROOT, instance, unlike_arms
 from jaxrb.cli.app import app
-from jaxrb.engine.programs import Program
+from jaxrb.device.programs import Program
 
 
 def in_process(cores: set[int], probe: str, *arguments: object) -> Any:

@@ -11,9 +11,9 @@ import numpy as np
 import jaxrb
 from experiments.benchmark import baseline
 from experiments.common import instance
+from jaxrb.device.devices import DeviceMesh
+from jaxrb.device.programs import CPU_OPTIONS
 from jaxrb.device.random_bits import Key
-from jaxrb.engine.devices import DeviceMesh
-from jaxrb.engine.programs import CPU_OPTIONS
 from jaxrb.engine.rollout import Rollout
 from jaxrb.policies.core.choice import choose
 from jaxrb.theory.problem import make_problem

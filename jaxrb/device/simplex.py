@@ -1,4 +1,4 @@
-"""Solve lp-update's plans by the dual simplex method, from one read-only tableau that all seeds share.
+"""Solve the plans of lp-update and sddp by the dual simplex method, from one read-only tableau that all seeds share.
 
 A seed keeps its pivots as a list of rank-one updates, and works out only the row and the column that
 the next pivot needs. Most seeds need no pivot and a few need many, so those that do are gathered into
@@ -31,11 +31,14 @@ class Solved(NamedTuple):
     """Holds a solved plan. Its numbers mean nothing unless `is_optimal`.
 
     `first` [A, cells] is the plan's first step. `loss` is its whole value, if no basic variable has a cost.
+    `duals` [rows], if they are asked for, are what the loss falls by as each basic variable of the shared
+    tableau rises.
     """
 
     first: Array
     loss: Array
     is_optimal: Array
+    duals: Array | None = None
 
 
 class _Pivoting(NamedTuple):
@@ -45,7 +48,8 @@ class _Pivoting(NamedTuple):
         n_pivots: how many have been made.
         values: [batch, rows] the basic variables.
         reduced_costs: [batch, columns] those of the other variables.
-        position: [batch, A·cells] the row or column of each variable of the plan's first step.
+        position: [batch, n] the row or column of each variable of the plan's first step. For duals, those of
+            the shared tableau's basic variables follow.
         loss: [batch] the objective.
         lefts, rights: [length, batch, rows] and [length, batch, columns], the updates.
         row, value: [batch] the most negative basic variable, which leaves next.
@@ -69,13 +73,19 @@ def solve(tableau: Tableau, counts: Array) -> Solved:
 
 @custom_vmap
 def _solve_seeds(tableau: Tableau, counts: Array) -> Solved:
+    return solve_chunk(tableau, counts)
+
+
+def solve_chunk(tableau: Tableau, counts: Array, with_duals: bool = False) -> Solved:
+    """Return the optimal plans from the `counts` [seeds, cells], with a leading axis of seeds."""
     seeds = len(counts)
     rows, columns = tableau.body.shape
     x = counts.astype(jnp.float64)
     tolerance = 1e-7 + 1e-10 * x[0].sum()
     values = fusion_barrier(counts[0, 0], lambda: tableau.constant + x @ tableau.response)
     position = jnp.broadcast_to(tableau.position.ravel(), (seeds, tableau.position.size))
-    solved = Solved(_first_step(values, position), jnp.zeros(seeds), values.min(1) >= -tolerance)
+    duals = jnp.zeros((seeds, rows)) if with_duals else None
+    solved = Solved(_entries(values, position), jnp.zeros(seeds), values.min(1) >= -tolerance, duals)
 
     longest = _UPDATES_AT_ONCE * math.ceil(2 * (rows + columns) / _UPDATES_AT_ONCE)
     # Each stage has a length for the lists of updates, and the number of batches that all seeds would fill.
@@ -108,13 +118,15 @@ def _pivoted(
     def one_batch(members: Array, solved: Solved) -> Solved:
         # A batch that is not full is filled with plans that are already feasible.
         start = jnp.where((members < seeds)[:, None], values[jnp.minimum(members, seeds - 1)], 0)
-        found = _pivot_until_feasible(tableau, start, tolerance, length)
+        found = _pivot_until_feasible(tableau, start, tolerance, length, solved.duals is not None)
         return jax.tree.map(lambda every, some: every.at[members].set(some, mode="drop"), solved, found)
 
     return for_batches_of(~solved.is_optimal, batch, one_batch, solved)
 
 
-def _pivot_until_feasible(tableau: Tableau, values: Array, tolerance: Array, length: int) -> Solved:
+def _pivot_until_feasible(
+    tableau: Tableau, values: Array, tolerance: Array, length: int, with_duals: bool
+) -> Solved:
     batch, rows = values.shape
     columns = len(tableau.reduced_costs)
     row_numbers = jnp.arange(rows, dtype=jnp.int32)
@@ -162,11 +174,12 @@ def _pivot_until_feasible(tableau: Tableau, values: Array, tolerance: Array, len
             *_most_negative(values),
         )
 
+    position = jnp.append(tableau.position, row_numbers) if with_duals else tableau.position.ravel()
     start = _Pivoting(
         jnp.int32(0),
         values,
         jnp.broadcast_to(tableau.reduced_costs, (batch, columns)),
-        jnp.broadcast_to(tableau.position.ravel(), (batch, tableau.position.size)),
+        jnp.broadcast_to(position, (batch, len(position))),
         jnp.zeros(batch),
         jnp.zeros((length, batch, rows)),
         jnp.zeros((length, batch, columns)),
@@ -175,7 +188,9 @@ def _pivot_until_feasible(tableau: Tableau, values: Array, tolerance: Array, len
     end = lax.while_loop(
         lambda state: (state.n_pivots < length) & (state.value < -tolerance).any(), pivot, start
     )
-    return Solved(_first_step(end.values, end.position), end.loss, end.value >= -tolerance)
+    of_first_step, of_rows = jnp.split(end.position, [tableau.position.size], 1)
+    duals = _entries(end.reduced_costs, of_rows - rows) if with_duals else None
+    return Solved(_entries(end.values, of_first_step), end.loss, end.value >= -tolerance, duals)
 
 
 def _updated(line: Array, across: Array, along: Array, index: Array, n_pivots: Array) -> Array:
@@ -211,7 +226,8 @@ def _at(lines: Array, index: Array) -> Array:
     return jnp.take_along_axis(lines, index[:, None], 1, mode="promise_in_bounds")[:, 0]
 
 
-def _first_step(values: Array, position: Array) -> Array:
-    rows = values.shape[1]
-    basic = jnp.take_along_axis(values, jnp.minimum(position, rows - 1), 1, mode="promise_in_bounds")
-    return jnp.where(position < rows, basic, 0)
+def _entries(lines: Array, index: Array) -> Array:
+    """Return the entries of `lines` [batch, length] at `index` [batch, n], and 0 where that is outside."""
+    length = lines.shape[1]
+    found = jnp.take_along_axis(lines, jnp.clip(index, 0, length - 1), 1, mode="promise_in_bounds")
+    return jnp.where((index >= 0) & (index < length), found, 0)

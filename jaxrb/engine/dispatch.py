@@ -18,6 +18,7 @@ from jaxrb.base.limits import MAX_TRACKED_ARMS
 from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import FEW_STATES
 from jaxrb.device.padding import MANY_ARMS, MANY_TRANSITIONS, arms_are_few
+from jaxrb.device.programs import CompileOptions
 from jaxrb.device.random_bits import Key
 from jaxrb.engine.accumulators import sums_by_arm
 from jaxrb.engine.loops.all_arms import AllArmsLoop, ArmsAndMemory
@@ -31,22 +32,17 @@ from jaxrb.engine.loops.priority import (
     in_blocks,
 )
 from jaxrb.engine.loops.protocol import Loop, StateT, TablesT
-from jaxrb.engine.programs import CompileOptions
 from jaxrb.engine.starts import Start, drawn_start
 from jaxrb.model.bandit import transitions
-from jaxrb.model.transitions import DenseTransitions
 from jaxrb.policies.core.index_policy import order_of_pulls
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Arms, BlockSteps, Counts
-from jaxrb.sampling.by_arm import build_by_arm
 from jaxrb.sampling.categorical import Moves, build_moves
-from jaxrb.sampling.chains import build_chains
-from jaxrb.sampling.move import CountTables
+from jaxrb.sampling.move import CountTables, build_count_tables
 from jaxrb.theory.problem import Problem
 
 _VERY_FEW_SEEDS = 48
 _FEW_SEEDS = 256
-_CROWDED_SHARE = 1 / 16
 # Blocks of single arms have room for one of these numbers of arms, so that few programs serve every N.
 _CAPACITIES = (MANY_ARMS, 2**17, 2**20)
 # The most entries that one chunk's largest array should have.
@@ -154,11 +150,11 @@ def _count_loop(
     groups = host_array(sees.first_groups(policy.params, first_counts), np.int32)
     if traits.is_user_defined:
         options = options._replace(one_kernel=False)
-    if has_shortcut or traits.plans_ahead:
+    if has_shortcut or traits.solves_lp:
         options = with_matrix_products(problem, options)
 
     if options.on_cpu:
-        is_expensive = problem.n_transitions > MANY_TRANSITIONS or traits.plans_ahead
+        is_expensive = problem.n_transitions > MANY_TRANSITIONS or traits.solves_lp
         default_seeds = 128 if is_expensive or (n_seeds is not None and n_seeds <= _FEW_SEEDS) else 512
         # A shortcut leaves few seeds to the full step, and a larger chunk fills their batches.
         chunk_size = 128 if options.one_kernel and not has_shortcut else default_seeds
@@ -167,21 +163,10 @@ def _count_loop(
         chunk_size = default_seeds
 
     entries_per_seed = groups.size * problem.n_actions
-    if traits.plans_ahead:
-        entries_per_seed *= 16 * policy.lookahead_steps
-    build_tables: Callable[[], CountTables]
+    if traits.solves_lp:
+        entries_per_seed *= 16 * (policy.lookahead_steps if traits.plans_ahead else 1)
     if arms_are_few(problem.n_arms, problem.n_transitions):
-        build_tables = partial(build_by_arm, transitions(problem.model), problem.n_arms)
         entries_per_seed = max(entries_per_seed, problem.n_arms)
-    else:
-        # The arms of a sparse model often crowd into a few states, as when all begin in one.
-        is_dense = isinstance(transitions(problem.model), DenseTransitions)
-        least_share = 1 / problem.n_states if is_dense else _CROWDED_SHARE
-        usual_share = np.maximum(problem.lp.dynamics.stationary, least_share)
-        usual_counts = np.repeat(problem.counts, problem.n_states) * usual_share
-        build_tables = partial(
-            build_chains, transitions(problem.model), usual_counts, problem.n_arms, padded=options.padded
-        )
 
     chunk_size = _for_large_models(_for_few_seeds(chunk_size, n_seeds, options), entries_per_seed, options)
     widths = choose_widths(problem, options, chunk_size)
@@ -192,7 +177,7 @@ def _count_loop(
         loop=loop,
         options=options,
         start=drawn_start(problem) if counts is None else groups,
-        build_tables=build_tables,
+        build_tables=partial(build_count_tables, problem, options.padded),
         chunk_size=chunk_size,
         default_seeds=_for_large_models(default_seeds, entries_per_seed, options) // chunk_size * chunk_size,
         bytes_per_seed=16 * groups.size,

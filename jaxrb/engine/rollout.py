@@ -10,12 +10,12 @@ from jax import Array
 from jaxrb.base.arrays import Ints
 from jaxrb.base.limits import require_memory
 from jaxrb.device.arrays import host_array
+from jaxrb.device.devices import DeviceMesh
+from jaxrb.device.programs import CompileOptions, Program
 from jaxrb.engine.accumulators import Accumulator, Means, Totals, build_accumulator
-from jaxrb.engine.devices import DeviceMesh
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.counts import CountLoop
 from jaxrb.engine.loops.protocol import StepInputs, TablesT, advance_chunk, start_chunk
-from jaxrb.engine.programs import CompileOptions, Program
 from jaxrb.policies.core.faults import FORBIDDEN_ACTION, require_no_faults
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.problem import Problem

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.batching import for_one_seed
+from jaxrb.device.programs import CompileOptions
 from jaxrb.engine.accumulators import Accumulator, Sums, build_accumulator
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.protocol import Chunk, StepInputs, advance_chunk, start_chunk
 from jaxrb.engine.losses import REWARD, LossTables, build_loss_tables
-from jaxrb.engine.programs import CompileOptions
 from jaxrb.engine.rollout import step_inputs
 from jaxrb.engine.starts import Start
 from jaxrb.model.bandit import Bandit

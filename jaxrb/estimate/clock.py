@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxrb.base.progress import Phase, phase, showing_progress
-from jaxrb.engine.devices import from_first_process, is_first_process
+from jaxrb.device.devices import from_first_process, is_first_process
 from jaxrb.engine.rollout import Rollout
 
 # Ctrl-C and the deadline are noticed between blocks.

@@ -8,7 +8,7 @@ from typing import Any
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, NoExponent, NotApplicable, OutOfMemory, policy_not_applicable
 from jaxrb.base.progress import showing_progress
-from jaxrb.engine.devices import DeviceMesh, from_first_process, is_first_process
+from jaxrb.device.devices import DeviceMesh, from_first_process, is_first_process
 from jaxrb.estimate.average.horizon import HorizonAverage
 from jaxrb.estimate.average.long_run import LongRunAverage
 from jaxrb.estimate.caveats import LOSSLESS, policy_caveats, start_caveats

@@ -8,7 +8,7 @@ most of the luck of the moves. With the LP's bias as h, what is left is T·bound
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.clock import Clock
 from jaxrb.model.bandit import by_action, transitions

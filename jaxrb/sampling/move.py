@@ -3,21 +3,39 @@
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrb.device.batching import compact, for_batches_of
 from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.indexing import lookup
+from jaxrb.device.padding import arms_are_few
 from jaxrb.device.random_bits import POLICY_SLOT, Key
-from jaxrb.sampling.by_arm import ByArm, move_by_arm
-from jaxrb.sampling.chains import Chains
+from jaxrb.model.bandit import transitions
+from jaxrb.model.transitions import DenseTransitions
+from jaxrb.sampling.by_arm import ByArm, build_by_arm, move_by_arm
+from jaxrb.sampling.chains import Chains, build_chains
 from jaxrb.sampling.rejection import Rejection
+from jaxrb.theory.problem import Problem
 
 # What counts are moved by: chains of binomials, or a draw for each arm.
 CountTables: TypeAlias = Chains | ByArm
 
 MAX_GROUPS = 32
 _SPARSE_SLOT = POLICY_SLOT - 1
+_CROWDED_SHARE = 1 / 16
+
+
+def build_count_tables(problem: Problem, padded: bool) -> CountTables:
+    """Build the tables that move the problem's arms fastest. `padded` ones have one shape for every N."""
+    P = transitions(problem.model)
+    if arms_are_few(problem.n_arms, problem.n_transitions):
+        return build_by_arm(P, problem.n_arms)
+    # The arms of a sparse model often crowd into a few states, as when all begin in one.
+    least_share = 1 / problem.n_states if isinstance(P, DenseTransitions) else _CROWDED_SHARE
+    usual_share = np.maximum(problem.lp.dynamics.stationary, least_share)
+    usual_counts = np.repeat(problem.counts, problem.n_states) * usual_share
+    return build_chains(P, usual_counts, problem.n_arms, padded=padded)
 
 
 def move(tables: CountTables, allocation: Array, key: Key, lanes: int) -> Array:

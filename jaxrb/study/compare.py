@@ -10,9 +10,9 @@ from jaxrb.base.codes import Code, code_of
 from jaxrb.base.errors import InputError, PolicyNotApplicable
 from jaxrb.base.limits import USUAL_DRAWS
 from jaxrb.base.progress import showing_progress
+from jaxrb.device.devices import is_first_process
 from jaxrb.device.padding import MANY_TRANSITIONS
-from jaxrb.engine.devices import is_first_process
-from jaxrb.engine.programs import clear_queue
+from jaxrb.device.programs import clear_queue
 from jaxrb.estimate import ranking
 from jaxrb.estimate.clock import start_clock
 from jaxrb.estimate.gap import Measurement

@@ -18,7 +18,7 @@ from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.base.progress import Phase, phase
 from jaxrb.base.text import first_few
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.long_run import LongRunAverage
 from jaxrb.estimate.clock import Clock

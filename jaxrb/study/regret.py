@@ -14,8 +14,8 @@ from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
-from jaxrb.engine.devices import DeviceMesh, is_first_process
-from jaxrb.engine.programs import clear_queue
+from jaxrb.device.devices import DeviceMesh, is_first_process
+from jaxrb.device.programs import clear_queue
 from jaxrb.estimate.clock import Clock, start_clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import INTERRUPTED, Interrupted

@@ -13,7 +13,7 @@ from jaxrb.base.errors import InputError, NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.storage import locked
-from jaxrb.engine.devices import from_first_process, is_first_process
+from jaxrb.device.devices import from_first_process, is_first_process
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import Gap

@@ -9,7 +9,7 @@ from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.record import Record
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.options import RunOptions
 from jaxrb.model.bandit import Bandit

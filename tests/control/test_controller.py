@@ -123,7 +123,7 @@ def test_numbered_labels_are_never_mistaken_for_positions():
     [
         ({"instance": "0"}, "another instance"),
         ({"policy": "id"}, "the policy 'id'"),
-        ({"format_version": 2}, "upgrade jaxrb"),
+        ({"format_version": 3}, "upgrade jaxrb"),
         ({"places": [0]}, "damaged"),
         ({"calls": -1}, "damaged"),
     ],

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.accumulators import SumAccumulator, TallyAccumulator
-from jaxrb.engine.devices import DeviceMesh
 from jaxrb.engine.losses import build_loss_tables
 from jaxrb.engine.rollout import Rollout
 from jaxrb.policies.core.policy import Policy

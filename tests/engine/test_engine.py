@@ -9,13 +9,13 @@ import pytest
 
 import jaxrb
 from experiments.common import unlike_arms
+from jaxrb.device.devices import DeviceMesh
+from jaxrb.device.programs import CompileOptions
 from jaxrb.engine.accumulators import build_accumulator
-from jaxrb.engine.devices import DeviceMesh
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.priority import PriorityLoop
 from jaxrb.engine.loops.protocol import StepInputs, advance_chunk, start_chunk
 from jaxrb.engine.losses import build_loss_tables
-from jaxrb.engine.programs import CompileOptions
 from jaxrb.engine.rollout import Rollout
 from jaxrb.theory.problem import make_problem
 from tests.helpers import assert_agree, build_policy, finish, instance, launch

@@ -3,7 +3,7 @@ import pytest
 
 import jaxrb
 from experiments.hard_instances import POLICIES, exercise, hard_instance
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.long_run import LongRunAverage
 from jaxrb.estimate.average.samples import judge

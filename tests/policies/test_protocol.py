@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions

@@ -52,7 +52,7 @@ def sweep(
     bandit = source.load(amounts)
     sizes = [options.parse_arms(size) for size in arms.split(",") if size.strip()]
     start_jax(devices)
-    from jaxrb.engine.devices import is_first_process
+    from jaxrb.device.devices import is_first_process
     from jaxrb.estimate.options import RunOptions
     from jaxrb.study.sweep import run_sweep
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.limits import MAX_SEEDS
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.accumulators import Means
-from jaxrb.engine.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.samples import KnownGap, Samples, judge, rule_of_three, worst_loss
 from jaxrb.estimate.clock import Clock

@@ -9,7 +9,7 @@ that starts the search again.
 from collections.abc import Callable
 
 from jaxrb.base.limits import MAX_STEPS
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.history import OPENING_SHARE, History
 from jaxrb.estimate.average.samples import judge

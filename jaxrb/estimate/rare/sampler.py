@@ -15,11 +15,11 @@ from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.device.arrays import host_array
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
+from jaxrb.device.programs import CompileOptions, Program
 from jaxrb.engine.dispatch import choose_widths, with_matrix_products
 from jaxrb.engine.excursions import Tilting, sample_excursions
 from jaxrb.engine.loops.counts import CountLoop
-from jaxrb.engine.programs import CompileOptions, Program
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.caveats import reward_disagreement
 from jaxrb.estimate.clock import Clock

@@ -57,7 +57,9 @@ def require_no_faults(problem: Problem, name: str, faults: np.ndarray) -> None:
     if not faults.any():
         return
     if (faults & UNSOLVED_PLAN).any():
-        raise NotApplicable(f"{name} could not solve one of its plans: try another look-ahead, or lp-index")
+        raise NotApplicable(
+            f"{name} could not solve one of its plans: try lp-index, or another look-ahead for lp-update"
+        )
     actions = "0 or 1" if problem.n_actions == 2 else f"0 to {problem.n_actions - 1}"
     overspent = "spent more than the budget" if problem.budget.at_most else "did not pull exactly the budget"
     texts = {

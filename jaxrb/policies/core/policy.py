@@ -15,7 +15,8 @@ class Traits(NamedTuple):
 
     Attributes:
         has_priority_list: it follows one fixed list of upgrades, as an index policy does.
-        plans_ahead: it solves an LP over the next few steps, at every step.
+        solves_lp: it solves an LP at every step.
+        plans_ahead: that LP is over the next few steps, with no noise.
         has_local_set: it keeps a set of arms that follow Optimal Local Control, as two-set does.
         has_square_root_gap: its gap is known to be O(1/√N), and so has no exponent.
         learns: it does not know P, and its memory is what it has learnt of each type.
@@ -23,6 +24,7 @@ class Traits(NamedTuple):
     """
 
     has_priority_list: bool = False
+    solves_lp: bool = False
     plans_ahead: bool = False
     has_local_set: bool = False
     has_square_root_gap: bool = False

@@ -41,8 +41,8 @@ class Tableau(NamedTuple):
     position: Any
 
 
-def build_tableau(step: StepBlocks, plan: PlanLP) -> Tableau:
-    """Build the tableau of the `plan`."""
+def build_tableau(step: StepBlocks, plan: PlanLP, tracked: Ints | None = None) -> Tableau:
+    """Build the tableau of the `plan`. Its `position` is for the `tracked` columns, if any are given."""
     columns = step.now.shape[1]
     cells = step.n_cells
     matrix = plan.matrix.toarray()
@@ -73,7 +73,8 @@ def build_tableau(step: StepBlocks, plan: PlanLP) -> Tableau:
         reduced_costs = np.maximum(reduced_costs - reduced_costs[entering] * pivot_row[:count], 0)
 
     others = np.setdiff1d(np.arange(count), basis)
-    position = np.argsort(np.append(basis, others))[step.first_columns].astype(np.int32)
+    tracked = step.first_columns if tracked is None else tracked
+    position = np.argsort(np.append(basis, others))[tracked].astype(np.int32)
     perturbed = reduced_costs[others] + _PERTURBATION * (
         1 + np.random.RandomState(0).random_sample(len(others))
     )

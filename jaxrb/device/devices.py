@@ -21,14 +21,14 @@ TreeT = TypeVar("TreeT")
 
 
 class DeviceMesh:
-    """Holds the devices of a run, or the first `limit` of them.
+    """Holds the devices of a run, or the first `limit` of them. A `local` mesh has only this host's.
 
     A *wave* is a pytree whose arrays have a leading axis with one chunk for each device.
     """
 
-    def __init__(self, limit: int | None = None) -> None:
-        devices = jax.devices()
-        if limit is not None and limit < len(devices) and jax.process_count() > 1:
+    def __init__(self, limit: int | None = None, local: bool = False) -> None:
+        devices = jax.local_devices() if local else jax.devices()
+        if limit is not None and limit < len(devices) and jax.process_count() > 1 and not local:
             raise InputError("devices cannot be limited in a run across hosts: every host must take part")
         self.jax_mesh = Mesh(np.array(devices[:limit]), (_AXIS,))
         self.size: int = self.jax_mesh.size
@@ -38,6 +38,10 @@ class DeviceMesh:
         """Put a copy of the arrays in `tree` on every device."""
         return self._place(tree, PartitionSpec())
 
+    def spread(self, wave: TreeT) -> TreeT:
+        """Put each chunk of a `wave` on its device."""
+        return self._place(wave, PartitionSpec(_AXIS))
+
     def paths(self, n_paths: int, chunk_size: int, first: int = 0) -> list[Array]:
         """Number `n_paths` paths from `first` on, as waves [devices, chunk size].
 
@@ -46,7 +50,7 @@ class DeviceMesh:
         n_waves = math.ceil(n_paths / (chunk_size * self.size))
         numbers = np.arange(first, first + n_waves * self.size * chunk_size, dtype=np.uint32)
         waves = numbers.reshape(n_waves, self.size, chunk_size)
-        return [self._place(host_array(wave), PartitionSpec(_AXIS)) for wave in waves]
+        return [self.spread(host_array(wave)) for wave in waves]
 
     def collect(self, waves: Sequence[Array], n_paths: int) -> np.ndarray:
         """Gather waves [devices, ..., chunk size] into one array [n_paths, ...], the same on every host."""

@@ -23,7 +23,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 from jaxrb.base.machine import usable_cores
 from jaxrb.base.progress import interruptibly, phase
 from jaxrb.device.arrays import PyTree
-from jaxrb.engine.devices import DeviceMesh
+from jaxrb.device.devices import DeviceMesh
 
 # Wide vectors; plain fused loops for our many small sums; and no handing of microsecond kernels to
 # other threads, which makes two cores slower than one. These hold for our own programs alone.
