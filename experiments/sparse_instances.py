@@ -10,10 +10,13 @@ from jaxrb.study.plots import style
 ARMS = 1000
 STATES = 8
 CONCENTRATION = 0.1
-POLICIES = ("lp-update", "two-set", "lp-index", "whittle", "myopic", "id")
+POLICIES = ("sddp", "lp-update", "two-set", "lp-index", "whittle", "myopic", "id")
 # A policy does well on an instance if it loses at most this many times the best, or this few arms more.
 FACTOR = 1.5
 ARMS_MORE = 0.1
+# The same for being as good as the best.
+CLOSE_FACTOR = 1.1
+CLOSE_ARMS_MORE = 0.05
 SEEDS = 64
 BURN_IN = 500
 STEPS = 500
@@ -41,29 +44,34 @@ def measure(seed: int) -> list[dict[str, object]]:
     return [
         {"instance": bandit.name, "policy": name, "total_ratio": ratio, "total_ratio_se": error, "best": best}
         | {"does_well": ratio <= max(FACTOR * best, best + ARMS_MORE)}
+        | {"is_close": ratio <= max(CLOSE_FACTOR * best, best + CLOSE_ARMS_MORE)}
         for name, (ratio, error) in found.items()
     ]
 
 
 def draw(rows: list[dict]) -> Figure:
-    figure = Figure(figsize=(10.5, 6.4), layout="constrained")
+    figure = Figure(figsize=(12.5, 6.6), layout="constrained")
     edge = np.append(0, np.geomspace(0.01, ARMS))
-    for ax, name in zip(figure.subplots(2, 3, sharex=True, sharey=True).ravel(), POLICIES, strict=True):
+    *axes, for_legend = figure.subplots(2, 4).ravel()
+    for ax, name in zip(axes, POLICIES, strict=True):
         own = [row for row in rows if row["policy"] == name]
         colour, marker, _ = style(name)
-        ax.fill_between(edge, edge, np.maximum(FACTOR * edge, edge + ARMS_MORE), color="0.88", linewidth=0)
+        for factor, more, grey in (FACTOR, ARMS_MORE, "0.9"), (CLOSE_FACTOR, CLOSE_ARMS_MORE, "0.7"):
+            top = np.maximum(factor * edge, edge + more)
+            label = f"within {factor} times the best,\nor {more} of an arm"
+            ax.fill_between(edge, edge, top, color=grey, linewidth=0, label=label)
         points = ([row[key] for row in own] for key in ("best", "total_ratio"))
         ax.plot(*points, linestyle="", marker=marker, markersize=4, color=colour, alpha=0.75)
-        ax.set_title(f"{name}: in the band on {sum(row['does_well'] for row in own)} of {len(own)}")
+        wide, narrow = (sum(row[key] for row in own) for key in ("does_well", "is_close"))
+        ax.set_title(f"{name}: {wide} and {narrow} of {len(own)}")
         ax.set_xscale("symlog", linthresh=ARMS_MORE)
         ax.set_yscale("symlog", linthresh=ARMS_MORE)
         ax.set(xlim=(-0.02, 100), ylim=(-0.02, ARMS))
+    for_legend.axis("off")
+    for_legend.legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False, labelspacing=1.2)
     figure.supxlabel("the best policy's total ratio on the instance (arms lost)")
     figure.supylabel("this policy's total ratio")
-    figure.suptitle(
-        f"Sparse random instances, N = {ARMS}. The band is within {FACTOR} times the best, or {ARMS_MORE} "
-        "of an arm"
-    )
+    figure.suptitle(f"Sparse random instances, N = {ARMS}: how many are in the wide band, and in the narrow one")
     return figure
 
 
@@ -82,7 +90,7 @@ def main() -> None:
             flush=True,
         )
     save(draw(rows), flags.out / "sparse-instances", rows)
-    print("lp-update misses:", [row for row in rows if row["policy"] == "lp-update" and not row["does_well"]])
+    print("sddp misses:", [row for row in rows if row["policy"] == "sddp" and not row["is_close"]])
 
 
 if __name__ == "__main__":

@@ -60,6 +60,19 @@ def require_writable(path: Path, suffixes: Sequence[str], inputs: Sequence[Any] 
         raise InputError(f"{path}: this is one of the inputs, and would be lost: choose another name")
 
 
+def cache_folder() -> Path | None:
+    """Return the folder for what can be computed again, and make it if need be. None if it is not usable."""
+    moved = os.environ.get("JAX_COMPILATION_CACHE_DIR", "").removeprefix("file://")
+    if "://" in moved:
+        return None
+    try:
+        folder = Path(moved or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
 @contextmanager
 def locked(path: Path, wait_seconds: float, busy: str) -> Iterator[None]:
     """Hold the lock file `path`, and make its folder if need be. The lock ends with the process."""

@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jaxrb.base.storage import cache_folder
 from jaxrb.cli.output import warn
 
 _MOST_BYTES = 2**30
@@ -22,8 +23,7 @@ def start_cache() -> None:
     import jax
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    moved = os.environ.get("JAX_COMPILATION_CACHE_DIR", "").removeprefix("file://")
-    folder = None if "://" in moved else _usable_folder(moved)
+    folder = cache_folder()
     if folder is None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -33,15 +33,6 @@ def start_cache() -> None:
         _date_entries(folder)
     if not isinstance(warnings.showwarning, _CacheRepairer):
         warnings.showwarning = _CacheRepairer(folder, warnings.showwarning)
-
-
-def _usable_folder(moved: str) -> Path | None:
-    try:
-        folder = Path(moved or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrb")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def _date_entries(folder: Path) -> None:

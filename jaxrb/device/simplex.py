@@ -1,4 +1,4 @@
-"""Solve the plans of lp-update and sddp by the dual simplex method, from one read-only tableau that all seeds share.
+"""Solve the LPs of lp-update and sddp by the dual simplex method, from one tableau that all seeds share.
 
 A seed keeps its pivots as a list of rank-one updates, and works out only the row and the column that
 the next pivot needs. Most seeds need no pivot and a few need many, so those that do are gathered into
@@ -30,9 +30,9 @@ _INDEX_BITS = 14
 class Solved(NamedTuple):
     """Holds a solved plan. Its numbers mean nothing unless `is_optimal`.
 
-    `first` [A, cells] is the plan's first step. `loss` is its whole value, if no basic variable has a cost.
-    `duals` [rows], if they are asked for, are what the loss falls by as each basic variable of the shared
-    tableau rises.
+    `first` [A, cells] is the plan's first step. `loss` is its whole value, if no basic variable has a cost;
+    with cuts, it is found only along with the `duals` [rows]. Those are what the loss falls by as each basic
+    variable of the shared tableau rises.
     """
 
     first: Array
@@ -85,7 +85,8 @@ def solve_chunk(tableau: Tableau, counts: Array, with_duals: bool = False) -> So
     values = fusion_barrier(counts[0, 0], lambda: tableau.constant + x @ tableau.response)
     position = jnp.broadcast_to(tableau.position.ravel(), (seeds, tableau.position.size))
     duals = jnp.zeros((seeds, rows)) if with_duals else None
-    solved = Solved(_entries(values, position), jnp.zeros(seeds), values.min(1) >= -tolerance, duals)
+    is_optimal = (values if with_duals else _above_flat_cuts(tableau, values)).min(1) >= -tolerance
+    solved = Solved(_entries(values, position), jnp.zeros(seeds), is_optimal, duals)
 
     longest = _UPDATES_AT_ONCE * math.ceil(2 * (rows + columns) / _UPDATES_AT_ONCE)
     # Each stage has a length for the lists of updates, and the number of batches that all seeds would fill.
@@ -96,6 +97,14 @@ def solve_chunk(tableau: Tableau, counts: Array, with_duals: bool = False) -> So
         for length, n_batches in stages:
             solved = _pivoted(tableau, values, tolerance, solved, length, max(seeds // n_batches, 1))
     return solved._replace(first=solved.first.reshape(seeds, *tableau.position.shape))
+
+
+def _above_flat_cuts(tableau: Tableau, values: Array) -> Array:
+    """Return the basic variables once θ has risen to the highest flat cut. That pivot changes no action."""
+    if tableau.is_flat_cut is None:
+        return values
+    theta = jnp.where(tableau.is_flat_cut, -values, 0).max(1)
+    return values - theta[:, None] * tableau.body[:, -1]
 
 
 @_solve_seeds.def_vmap

@@ -116,7 +116,7 @@ class _Search:
         choice.require_applies(bandit)
         if self._limit.lp.bound == 0:
             raise _NoAnswer("The bound is 0, so no gap is a share of it.")
-        policy = choice.build(self._limit) if choice.can_run else None
+        policy = choice.build(self._limit) if choice.can_run and not choice.definition.is_trained else None
         try:
             self._curve = Curve(limit_exits(choice, self._limit, options.seed).exponent)
             self._why_no_exponent = ""

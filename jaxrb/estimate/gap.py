@@ -102,7 +102,7 @@ class Measurement:
         self._runs: list[Run] = []
         if self._is_exact:
             return
-        self._policy = choice.build(problem)
+        self._policy = choice.build(problem, options.seed)
         self._mesh = DeviceMesh(options.devices)
         if options.method != "rare":
             average = HorizonAverage if problem.horizon else LongRunAverage
@@ -241,8 +241,8 @@ def _out_of_time(result: Gap, options: RunOptions) -> list[str]:
 
 
 def _solve_exactly(problem: Problem, choice: Choice, options: RunOptions) -> Gap:
-    policy = choice.build(problem) if choice.can_run else None
-    if policy and not policy.traits.has_priority_list:
+    policy = choice.build(problem) if choice.can_run and not choice.definition.is_trained else None
+    if choice.can_run and not (policy and policy.traits.has_priority_list):
         raise NotApplicable(f"method exact is for priority policies and optimal, not {choice.name}")
     warnings: list[str] = []
     if problem.is_lossless:

@@ -20,6 +20,7 @@ from jaxrb.io.numbers import read_number
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.definition import Argument, Definition, PlotStyle
 from jaxrb.policies.core.planning import (
+    MOST_HORIZON_ENTRIES,
     Rounding,
     long_run_rounding,
     planner,
@@ -39,8 +40,6 @@ _MOST_LOOKAHEAD = 1000
 _LARGEST_TABLEAU_ENTRY = 1e8
 # A horizon of up to this many steps is planned to its end, and a longer one at least half as far ahead.
 _WHOLE_HORIZON = 32
-# The most entries that the tableaux of all of a horizon's steps may have together.
-_MOST_HORIZON_ENTRIES = 2**24
 _TRAITS = Traits(solves_lp=True, plans_ahead=True)
 
 
@@ -87,7 +86,7 @@ def _build_over_horizon(problem: Problem, asked_for: int | None) -> Policy:
     plans = HorizonPlans(problem)
     lookahead = asked_for or min(_horizon_lookahead(problem), longest_that_fits(problem.model))
     while not (
-        (found := plans.tableaux(lookahead, _MOST_HORIZON_ENTRIES)) and all(map(_keeps_its_digits, found[0]))
+        (found := plans.tableaux(lookahead, MOST_HORIZON_ENTRIES)) and all(map(_keeps_its_digits, found[0]))
     ):
         if lookahead == 1:
             raise NotApplicable(

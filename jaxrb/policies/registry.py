@@ -36,6 +36,7 @@ class Entry(NamedTuple):
 POLICIES = (
     Entry("two-set"),
     Entry("lp-update[:24]"),
+    Entry("sddp"),
     Entry("lp-index"),
     Entry("whittle[:0.95]"),
     Entry("myopic"),

@@ -138,8 +138,12 @@ class DrawnRuns:
         return Gains(self._draws, by_policy, cost, self._warnings(by_policy))
 
     def _first_planner(self) -> str | None:
-        """Return the best policy that is planned with P. A learner would gain nothing by knowing it."""
-        return next((name for name in self._gains if not self._choices[name].learns), None)
+        """Return the best policy that is planned with P, and is quick to plan again for each draw.
+
+        A learner would gain nothing by knowing P.
+        """
+        choices = (self._choices[name] for name in self._gains)
+        return next((one.name for one in choices if not (one.learns or one.definition.is_trained)), None)
 
     def _built(self) -> dict[str, Policy]:
         policies = {}
@@ -149,7 +153,7 @@ class DrawnRuns:
             elif not choice.can_run:
                 self._why_none[name] = "it has no steps to run on another model"
             else:
-                policies[name] = choice.build(self._problem)
+                policies[name] = choice.build(self._problem, self._options.seed)
                 self._gains[name] = []
                 self._losses[name] = []
         return policies

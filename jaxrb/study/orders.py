@@ -98,6 +98,8 @@ def _meaning(choice: Choice, problem: Problem) -> str | None:
     """Return the digest of a policy's list or lists, or a mark for lp-update's plans over a horizon."""
     if choice.definition.name == "lp-update":
         return "the horizon's plan" if problem.horizon else None
+    if choice.definition.is_trained:
+        return None
     policy = choice.build(problem)
     tables: list[Any] = []
     for step in policy.by_step or (policy,):

@@ -163,7 +163,7 @@ class _RegretRun:
             # Only learners are told when the run ends. The others would need an LP over all its steps.
             if choice.learns:
                 return choice.build(replace(problem, criterion=Horizon(steps, 1.0, steps)))
-            return choice.build(problem)
+            return choice.build(problem, options.seed)
 
         policies = [build(choice, problem) for choice in choices.values()]
         policies.append(build(against, replace(problem, planning_model=problem.model)))

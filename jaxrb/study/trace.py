@@ -64,7 +64,7 @@ def trace(
     bytes_per_record = 1000 + 16 * (run_options.seeds or 1) * (2 + problem.n_cells + MAX_GROUPS)
     require_memory(steps / every * bytes_per_record, "raise every, or use fewer steps or seeds")
     choice = choose(policy, problem.model)
-    built = choice.build(problem)
+    built = choice.build(problem, run_options.seed)
     rollout = Rollout(
         problem, built, DeviceMesh(), run_options.seeds or 1, run_options.seed, tally_every_seed=True
     )

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.device import programs
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.programs import CompileOptions, Program
-from jaxrb.device import programs
 from tests.helpers import instance
 
 

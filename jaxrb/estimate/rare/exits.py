@@ -79,7 +79,7 @@ def may_follow_local_control(policy: Policy, problem: Problem) -> bool:
 
 def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
     """Return the ways out for very many arms, or raise NoExponent."""
-    if not choice.can_run:
+    if not choice.can_run or choice.definition.is_trained:
         raise NoExponent(_UNKNOWN)
     return find_exits(choice.build(limit), limit, seed)
 

@@ -68,8 +68,8 @@ class Choice(NamedTuple):
             return self.build(problem)
         return self.definition.build_for_real_arms(problem, *self.arguments)._replace(name=self.name)
 
-    def build(self, problem: Problem) -> Policy:
-        """Build the policy for simulation, from the problem's planning model."""
+    def build(self, problem: Problem, seed: int = 0) -> Policy:
+        """Build the policy for simulation, from the problem's planning model. `seed` fixes any training."""
         choice = self.under(problem.criterion)
         choice.require_applies(problem.planning_model)
         if self.definition.build is None:
@@ -78,7 +78,8 @@ class Choice(NamedTuple):
             )
         if (reason := self.definition.why_true_model) and not problem.plans_with_true_model:
             raise policy_not_applicable(self.name, reason)
-        return self.definition.build(problem.for_planning(), *choice.arguments)._replace(name=self.name)
+        arguments = (seed,) if self.definition.is_trained else choice.arguments
+        return self.definition.build(problem.for_planning(), *arguments)._replace(name=self.name)
 
 
 def choose(policy: PolicyLike | None, bandit: Bandit) -> Choice:

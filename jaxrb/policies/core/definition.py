@@ -51,6 +51,8 @@ class Definition(NamedTuple):
         build_for_real_arms: what the controller uses in place of `build`. No obstacle holds for it.
         why_slow: gives why building it for a Bandit would take minutes, as a clause; or None.
         why_true_model: why it cannot be planned with another model, as a clause; or None if it can.
+        why_training_is_slow: only a policy that is trained by simulation has this, and its `build` takes a
+            seed after the Problem. It gives why training on a Problem would take long, as a clause; or None.
     """
 
     name: str
@@ -64,6 +66,12 @@ class Definition(NamedTuple):
     build_for_real_arms: Callable[..., "Policy"] | None = None
     why_true_model: str | None = None
     why_slow: Callable[..., str | None] = _no_obstacle
+    why_training_is_slow: Callable[..., str | None] | None = None
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether it is trained by simulation, so that building it takes seconds."""
+        return self.why_training_is_slow is not None
 
 
 def needs_the_papers_case(bandit: Bandit) -> str | None:

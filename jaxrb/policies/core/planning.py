@@ -6,6 +6,7 @@ That is a step of lp-update and of sddp, which differ only in the LP.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +26,8 @@ from jaxrb.theory.budget import Budget
 from jaxrb.theory.lp.tableau import Tableau, stack_tableaux
 from jaxrb.theory.problem import Problem
 
+# The most entries that the tableaux of all of a horizon's steps may have together.
+MOST_HORIZON_ENTRIES = 2**24
 # A planned number of arms that is this near a whole one is whole, but for the solver's error.
 _SOLVER_ERROR = 1e-5
 
@@ -80,7 +83,7 @@ def rounding_by_step(problem: Problem) -> list[Rounding]:
 
 
 def _solve_this_step(params: _HorizonParams, memory: None, groups: Array, key: Key) -> tuple[None, Array]:
-    tableau = Tableau(*(part[params.number] for part in params.tableaux))
+    tableau = jax.tree.map(lambda part: part[params.number], params.tableaux)
     return _solve_and_act(_DeviceParams(tableau, params.rounding), memory, groups, key)
 
 

@@ -20,7 +20,7 @@ _DEPARTURE_COST = 1e-6
 # A step may use the tableau of the step before, if its costs differ by no more than this share.
 _SAME_COST = 1e-7
 # A step that weighs less than this cannot move a result, and the LP's solution there is mostly rounding.
-_LEAST_WEIGHT = 1e-6
+LEAST_WEIGHT = 1e-6
 
 
 class HorizonPlans:
@@ -55,7 +55,7 @@ class HorizonPlans:
         built_for = None
         with phase("preparing lp-update's plans") as line:
             for time, weight in enumerate(self._horizon.weights):
-                if weight > _LEAST_WEIGHT and not _is_same(plan := self.plan(time, lookahead), built_for):
+                if weight > LEAST_WEIGHT and not _is_same(plan := self.plan(time, lookahead), built_for):
                     tableaux.append(build_tableau(self.step, plan))
                     built_for = plan
                     line.show(done=time / len(number))

@@ -32,6 +32,8 @@ class Tableau(NamedTuple):
         response: [cells, rows].
         position: [A, cells] where each variable of the plan's first step is: at that row if it is less
             than the number of rows, and else at that column counted after the rows.
+        is_flat_cut: [rows] in sddp's LP, whose last column is θ, the cuts that change no plan where they
+            are the highest.
     """
 
     body: Any
@@ -39,6 +41,7 @@ class Tableau(NamedTuple):
     constant: Any
     response: Any
     position: Any
+    is_flat_cut: Any = None
 
 
 def build_tableau(step: StepBlocks, plan: PlanLP, tracked: Ints | None = None) -> Tableau:
@@ -146,6 +149,8 @@ def stack_tableaux(tableaux: Sequence[Tableau]) -> Tableau:
             np.where(tableau.position < own_rows, tableau.position, tableau.position + more_rows[1]).astype(
                 np.int32
             ),
+            None if tableau.is_flat_cut is None else np.pad(tableau.is_flat_cut, more_rows),
         )
 
-    return Tableau(*map(np.stack, zip(*map(padded, tableaux), strict=True)))
+    by_field = zip(*map(padded, tableaux), strict=True)
+    return Tableau(*(None if parts[0] is None else np.stack(parts) for parts in by_field))

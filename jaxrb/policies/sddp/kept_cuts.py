@@ -1,0 +1,78 @@
+"""Keep sddp's cuts, so that one problem is trained on only once.
+
+Training is repeatable, so losing them costs only time. A file that cannot be read or written is passed over.
+"""
+
+import hashlib
+import io
+import zipfile
+from collections import OrderedDict
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import jaxrb
+from jaxrb.base.errors import InputError
+from jaxrb.base.storage import cache_folder, replace_file
+from jaxrb.model.bandit import transitions
+from jaxrb.policies.sddp.training import train
+from jaxrb.theory.lp.cuts import Cuts
+from jaxrb.theory.problem import Problem
+
+_FORMAT = 1
+_MOST_IN_MEMORY = 8
+_MOST_FILES = 200
+_IN_MEMORY: OrderedDict[str, list[Cuts]] = OrderedDict()
+
+
+def kept_in_memory(problem: Problem, seed: int) -> list[Cuts]:
+    """Return the cuts of each stage, which are trained unless this process has lately done so."""
+    digest = _digest(problem, seed)
+    if digest not in _IN_MEMORY:
+        _IN_MEMORY[digest] = train(problem, seed)
+        if len(_IN_MEMORY) > _MOST_IN_MEMORY:
+            _IN_MEMORY.popitem(last=False)
+    return _IN_MEMORY[digest]
+
+
+def kept_on_disk(problem: Problem) -> list[Cuts]:
+    """Return the cuts of each stage for the seed 0, which are trained unless the cache folder has them."""
+    folder = cache_folder()
+    if folder is None:
+        return kept_in_memory(problem, 0)
+    path = folder / f"sddp-{_digest(problem, 0)}.npz"
+    with suppress(OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+        return _read(path)
+    cuts = kept_in_memory(problem, 0)
+    with suppress(OSError, InputError):
+        _write(path, cuts)
+        for old in sorted(folder.glob("sddp-*.npz"), key=lambda one: -one.stat().st_mtime)[_MOST_FILES:]:
+            old.unlink()
+    return cuts
+
+
+def _digest(problem: Problem, seed: int) -> str:
+    """Return a digest of all that training depends on."""
+    model = problem.model
+    rows = transitions(model).by_action()
+    digest = hashlib.sha256(
+        repr((_FORMAT, jaxrb.__version__, seed, problem.criterion, model.at_most)).encode()
+    )
+    arrays = (rows.indptr, rows.indices, rows.data, model.R, model.costs, model.allowed, model.start)
+    for array in (*arrays, problem.counts, problem.budget.limits):
+        digest.update(repr(array.shape).encode() + np.asarray(array, float).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _read(path: Path) -> list[Cuts]:
+    with np.load(io.BytesIO(path.read_bytes())) as stored:
+        by_stage = np.split(stored["cuts"], stored["ends"][:-1])
+    return [Cuts(rows[:, 0], rows[:, 1:]) for rows in by_stage]
+
+
+def _write(path: Path, cuts: list[Cuts]) -> None:
+    content = io.BytesIO()
+    rows = np.vstack([np.column_stack(one) for one in cuts])
+    np.savez(content, format_version=_FORMAT, cuts=rows, ends=np.cumsum([len(one.levels) for one in cuts]))
+    replace_file(path, content.getvalue())
