@@ -71,7 +71,9 @@ def draw(rows: list[dict]) -> Figure:
     for_legend.legend(*axes[0].get_legend_handles_labels(), loc="center", frameon=False, labelspacing=1.2)
     figure.supxlabel("the best policy's total ratio on the instance (arms lost)")
     figure.supylabel("this policy's total ratio")
-    figure.suptitle(f"Sparse random instances, N = {ARMS}: how many are in the wide band, and in the narrow one")
+    figure.suptitle(
+        f"Sparse random instances, N = {ARMS}: how many are in the wide band, and in the narrow one"
+    )
     return figure
 
 

@@ -64,7 +64,7 @@ def gap(
         plan_with: build the policy from this model, and run it on `bandit`. They are matched by label.
         method: "average", "rare", "exact", or "auto", which turns to rare if average sees too little.
         rtol, max_seconds: stop when the standard error is this share of the gap, or after this long.
-            Compiling does not count.
+            Compiling does not count, nor does the training of sddp.
         seeds, steps, burn_in: fix the work at `seeds` paths of `burn_in` + `steps` steps.
             Those left out are chosen by the run.
         seed: fixes the randomness.

@@ -1,5 +1,6 @@
 """Put a comparison into plain words: whether to act, which policy to run, and what more could be gained."""
 
+import math
 from collections.abc import Sequence
 
 from scipy.special import stdtrit
@@ -11,6 +12,7 @@ from jaxrb.model.expansion import source_of
 from jaxrb.policies.registry import find_entry
 from jaxrb.study.draws import MANY_DRAWS, Gains
 from jaxrb.theory.lp.reachable import reachable_bound
+from jaxrb.theory.meanfield.gap_constant import gap_constant
 from jaxrb.theory.problem import Problem
 
 # The learner that says what exploring would gain.
@@ -36,7 +38,7 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
         verb = "does" if len(others) == 1 else "do"
         advice += f" ({', '.join(others)} {verb} as well, as far as this run can tell)"
 
-    most = _most_to_add(problem, choice)
+    most = most_to_add(problem, choice)
     if source_of(problem.model)._pooled is not None:
         remedy = (
             "Fit the log again"
@@ -52,9 +54,22 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
     else:
         share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
         advice += f". No other policy could add more than {most:.2g} {_unit(problem)}{share}."
+        advice += _on_the_best_gap(problem, choice)
     if unknown := [row.policy for row in rows if row not in known]:
         advice += f" It was not compared with {', '.join(unknown)}, which could not be measured in this time."
     return advice
+
+
+def _on_the_best_gap(problem: Problem, row: Gap) -> str:
+    """Set the policy's gap beside the one that no policy avoids as N grows, if that is known."""
+    constant = None if problem.horizon else gap_constant(problem.lp).value
+    if constant is None or not row.resolved or not row.gap:
+        return ""
+    limit = constant / math.sqrt(problem.n_arms)
+    return (
+        f" As N grows, no policy avoids a gap of {constant:.3g}/√N. At this N that comes to {limit:.2g}, or "
+        f"{limit / row.gap:.0%} of the gap of {row.policy}, but it is a limit and not a bound at any one N."
+    )
 
 
 def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
@@ -86,7 +101,7 @@ def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
     if gains.cost_of_not_knowing is not None:
         advice += f" Not knowing the true model costs about {gains.cost_of_not_knowing:.2g} {_unit(problem)}"
         if ranking.log10_loss(choice) is not None:
-            most = _most_to_add(problem, choice)
+            most = most_to_add(problem, choice)
             advice += f", while a better policy for the fitted one could add at most {most:.2g}"
         advice += "."
     return advice + _on_exploring(problem, rows, gains)
@@ -117,7 +132,7 @@ def _runnable(rows: list[Gap]) -> list[Gap]:
     return [row for row in rows if (entry := find_entry(row.policy)) is None or entry.runs_real_arms] or rows
 
 
-def _most_to_add(problem: Problem, row: Gap) -> float:
+def most_to_add(problem: Problem, row: Gap) -> float:
     """Return what any other policy could add. None can earn more than the bound that arms can reach."""
     lp = problem.lp
     reachable = None if problem.horizon else reachable_bound(problem.model, lp, problem.start.astype(float))

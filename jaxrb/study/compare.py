@@ -1,5 +1,6 @@
 """Measure every policy that applies, and spend the time where their ranking is in doubt."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -22,7 +23,7 @@ from jaxrb.fitting.plausible import plausible_models
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.expansion import source_of
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all, usual_policies
-from jaxrb.study.advice import EXPLORER
+from jaxrb.study.advice import EXPLORER, most_to_add
 from jaxrb.study.comparison import Comparison, summarise
 from jaxrb.study.draws import DrawnRuns, Gains
 from jaxrb.theory.problem import Problem, make_problem
@@ -38,6 +39,8 @@ _HARDLY_ANY_PATHS = 4
 # On a fitted model the draws get this share of the time, and whatever the ranking leaves.
 _DRAWS_SHARE = 0.7
 _MOST_DRAWS = 10**5
+# A policy that must be trained is tried only if the best of the others loses this share of one arm's reward.
+_WORTH_TRAINING = 0.05
 
 
 def compare(
@@ -59,9 +62,10 @@ def compare(
 
     Args:
         policies: names, or policies of your own. If left out, every built-in one that knows P and
-            applies. On a fitted model over a horizon, the learner bayes-index joins them.
+            applies, but sddp only if the best of the others loses enough for it to matter. On a fitted model
+            over a horizon, the learner bayes-index joins them.
         arms, budget, horizon, discount, plan_with, seed, devices, progress: as for `gap`.
-        max_seconds: the time for all the policies together. Compiling does not count.
+        max_seconds: the time for all the policies together. Compiling and training do not count.
         draws: on a fitted model, the most plausible true models to run each policy on, for its `gain`.
             They share the time. 0 switches that off.
 
@@ -102,7 +106,7 @@ def run_comparison(
     try:
         if not is_patient:
             run.skip_slow_builds()
-        run.first_round()
+        run.first_round(trains_only_if_useful=not is_patient)
         run.closer_looks()
         if problem.is_one_of_many:
             run.on_plausible_models(draws)
@@ -154,16 +158,21 @@ class _ComparisonRun:
                     self._skipped[name] = reason
                     del self._choices[name]
 
-    def first_round(self) -> None:
-        """Measure each policy roughly."""
+    def first_round(self, trains_only_if_useful: bool) -> None:
+        """Measure each policy roughly. Those that must be trained come last."""
+        trained = [name for name, choice in self._choices.items() if choice.definition.is_trained]
+        others = [name for name in self._choices if name not in trained]
         # Each compiles while those before it run. A large model's tables would not all fit at once.
         if self._problem.n_transitions <= MANY_TRANSITIONS:
-            for name, choice in self._choices.items():
-                if choice.is_built_in:
+            for name in others:
+                if self._choices[name].is_built_in:
                     with suppress(Exception):  # it fails again in its turn, and is reported then
                         self._prepared[name] = self._prepare(name, self._first_seconds, ranking.ROUGH)
-        for number, name in enumerate(self._choices, 1):
-            self._measure(name, self._first_seconds, ranking.ROUGH, f"{number} of {len(self._choices)}")
+        for number, name in enumerate(others + trained, 1):
+            if name in trained and trains_only_if_useful and (reason := self._why_not_train(name)):
+                self._skipped[name] = reason
+            else:
+                self._measure(name, self._first_seconds, ranking.ROUGH, f"{number} of {len(self._choices)}")
 
     def closer_looks(self) -> None:
         """Measure again, for longer, until no place is in doubt that more time could settle."""
@@ -212,6 +221,25 @@ class _ComparisonRun:
         if self._drawn:
             gains = self._drawn.result()
         return summarise(self._problem, [*self._rows.values()], self._skipped | interrupted, warnings, gains)
+
+    def _why_not_train(self, name: str) -> str | None:
+        """Return why training this policy is not worth the wait, given the gaps so far; or None if it is."""
+        problem = self._problem
+        definition = self._choices[name].definition
+        assert definition.why_training_is_slow
+        if reason := definition.obstacle(problem.planning_model):
+            return reason
+        known = [row for row in self._rows.values() if ranking.log10_loss(row) is not None]
+        steps = problem.horizon.weights.sum() if problem.horizon else 1
+        # The bound is no measure of an arm's reward if a large constant has been added to all rewards.
+        one_arm = min(abs(problem.bound) or math.inf, steps * problem.lp.reward_range)
+        for leader in ranking.best_first(known)[:1]:
+            if problem.n_arms * most_to_add(problem, leader) <= _WORTH_TRAINING * one_arm:
+                return (
+                    f"{leader.policy} loses less than {_WORTH_TRAINING} of an arm, so training it could gain "
+                    "next to nothing. Name it to run it"
+                )
+        return definition.why_training_is_slow(problem)
 
     def _in_doubt(self, given_up: set[str]) -> dict[str, float]:
         wanted = ranking.wanted_errors([*self._rows.values()])

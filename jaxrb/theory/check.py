@@ -18,6 +18,7 @@ from jaxrb.theory.indices import whittle
 from jaxrb.theory.lp.flows import ZERO_MASS
 from jaxrb.theory.lp.reachable import reachable_bound, unreachable_note
 from jaxrb.theory.lp.relaxation import Relaxation, solve_relaxation
+from jaxrb.theory.meanfield.gap_constant import GapConstant, gap_constant
 from jaxrb.theory.meanfield.region import local_region
 from jaxrb.theory.meanfield.spectrum import decay_time
 from jaxrb.theory.problem import make_problem
@@ -59,6 +60,8 @@ class Check(Record):
     split_steps: list[int] | None = None
     summary: list[str] | None = None
     rule_costs: dict[str, float] | None = None
+    gap_constant: float | None = None
+    gap_constant_reason: str | None = None
 
 
 def check(
@@ -129,6 +132,7 @@ def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -
         y = np.average(schedule.occupancy, 0, criterion.weights) * np.repeat(lp.shares, len(bandit.states))
         notes = looseness_note(lp, criterion, schedule)
         promise = horizon_verdict(schedule)
+        constant = GapConstant(reason="it is about the long run, and here there is a horizon or a discount")
         split_steps = np.flatnonzero(schedule.splits_several).tolist()
     else:
         bound = lp.bound
@@ -138,6 +142,7 @@ def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -
         reachable = reachable_bound(bandit, lp, bandit.start)
         notes = unreachable_note(lp, reachable) + _overspending_note(bandit, lp)
         promise = verdict(lp)
+        constant = gap_constant(lp)
         split_steps = None
     occupancy = by_type(bandit, y)
     cost_by_type = by_type(bandit, reduced_cost)
@@ -164,6 +169,8 @@ def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -
         horizon=criterion.stated,
         discount=criterion.discount,
         split_steps=split_steps,
+        gap_constant=constant.value,
+        gap_constant_reason=constant.reason,
     )
 
 

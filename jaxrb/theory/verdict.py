@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrb.theory.horizon.schedule import Schedule
 from jaxrb.theory.lp.relaxation import Relaxation, rounding_period
+from jaxrb.theory.meanfield.gap_constant import gap_constant
 from jaxrb.theory.meanfield.region import onset_of_exponential_gap
 
 _MANY_ARMS = 10_000
@@ -54,8 +55,21 @@ def verdict(lp: Relaxation) -> str:
         )
     if dynamics.obstacle:
         promise = f"two-set is only promised a gap to the bound {_SQUARE_ROOT_LAW}"
-        return f"O(1/√N) gap: {dynamics.obstacle}, so {promise}.{on_lp_index}"
+        return f"O(1/√N) gap: {dynamics.obstacle}, so {promise}.{_on_the_best_gap(lp)}{on_lp_index}"
     return _with_all_assumptions(lp) + on_lp_index
+
+
+def _on_the_best_gap(lp: Relaxation) -> str:
+    """Say how much of the gap no policy avoids, if the model is unstable."""
+    if lp.dynamics.locally_stable is not False:
+        return ""
+    constant, reason = gap_constant(lp)
+    if constant is None:
+        return f" How much of it no policy avoids is not known: {reason}."
+    return (
+        f" As N grows, the best policy's gap approaches {constant:.3g}/√N, and sddp is made to come near "
+        "that. It is a limit, and not a bound at any one N."
+    )
 
 
 def _with_all_assumptions(lp: Relaxation) -> str:

@@ -123,6 +123,7 @@ def _assumptions(result: "jaxrb.Check") -> "Table":
         mixing = f"states that mix actions: {', '.join(split) or 'none'}"
     else:
         mixing = f"neutral state {cell(result.states[result.neutral_state])}"
+    constant = f"η {cell(result.eta)}" if result.gap_constant is None else f"κ {result.gap_constant:.4g}"
     rows = [
         (
             "aperiodic unichain",
@@ -133,7 +134,7 @@ def _assumptions(result: "jaxrb.Check") -> "Table":
         (
             "locally stable",
             result.locally_stable,
-            f"spectral radius {cell(result.spectral_radius)}, η {cell(result.eta)}",
+            f"spectral radius {cell(result.spectral_radius)}, {constant}",
         ),
     ]
     return table(rows, ("assumption", "holds", ""))

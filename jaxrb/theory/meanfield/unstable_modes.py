@@ -12,6 +12,7 @@ highest tangent to Q whose slope is on the boundary of that set. The controls ne
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +33,9 @@ _MOST_GRIDS = 6
 _AGREEMENT = 0.005
 _CONVERGED = 1e-3
 # The most products of a point and a slope that one grid's iterations may take together.
-_MOST_WORK = 2e9
+_MOST_WORK = 1e9
 _MOST_ITERATIONS = 20_000
+_REMEMBERED = 12
 _SLOPES = 72
 _PATCH_POINTS = 7
 _MOST_DELAYS = 200
@@ -62,7 +64,7 @@ class UnstableModes(NamedTuple):
 
     def in_coordinates(self, change: Floats) -> "UnstableModes":
         """Return the same problem for the state ξ·`change` [d, d]."""
-        growth = np.linalg.solve(change, self.growth @ change)
+        growth = np.asarray(np.linalg.solve(change, self.growth @ change), float)
         return UnstableModes(growth, self.effects @ change, self.costs, change.T @ self.noise @ change)
 
 
@@ -174,6 +176,8 @@ def _on_grid(growth: Floats, limits: Floats, slopes: Floats, half_widths: Floats
     is_central = (np.abs(means.points) <= half_widths / 3).all(1)
 
     Q = (means.points @ slopes.T).max(1)
+    results: deque[Floats] = deque(maxlen=_REMEMBERED)
+    changes: deque[Floats] = deque(maxlen=_REMEMBERED)
     for _ in range(min(int(_MOST_WORK / (len(drifted) * len(slopes))), _MOST_ITERATIONS)):
         tangents = np.vstack([slopes.T, -_conjugate(means, Q, slopes)])
         U = (tangents.T @ np.vstack([drifted.T, np.ones(len(drifted))])).max(0)
@@ -184,10 +188,24 @@ def _on_grid(growth: Floats, limits: Floats, slopes: Floats, half_widths: Floats
         smooth = ndimage.gaussian_filter(U.reshape(states.shape), 1 / spacing, radius=margin.tolist())
         following = smooth[inner].ravel()
         gains = (following - Q)[is_central]
-        Q = following - following.min()
         if np.ptp(gains) < _CONVERGED * gains.min():
             return float(gains.mean())
+        results.append(following - following.min())
+        changes.append(following - Q - gains.mean())
+        Q = _extrapolated(np.array(results), np.array(changes))
     return None
+
+
+def _extrapolated(results: Floats, changes: Floats) -> Floats:
+    """Return the mix of the last `results` [k, n] whose mix of `changes` is least (Anderson, 1965).
+
+    Plain iteration is very slow where a mode is barely unstable.
+    """
+    differences = np.diff(changes, axis=0)
+    products = differences @ differences.T
+    ridge = 1e-9 * np.trace(products) * np.eye(len(products))
+    weights = np.linalg.lstsq(products + ridge, differences @ changes[-1], rcond=None)[0]
+    return np.asarray(results[-1] - weights @ np.diff(results, axis=0))
 
 
 def _conjugate(grid: _Grid, Q: Floats, slopes: Floats) -> Floats:
