@@ -11,7 +11,7 @@ ONE_CORE = {ALL_CORES[0]}
 # Before JAX and NumPy start their threads, which inherit it.
 os.sched_setaffinity(0, ONE_CORE)
 
-from experiments.benchmark import baseline, corners, learning, models, structure, timing  # noqa: E402
+from experiments.benchmark import baseline, corners, learning, models, planning, structure, timing  # noqa: E402
 from experiments.benchmark.probes import in_process, run_on  # noqa: E402
 from experiments.benchmark.tables import judged, show  # noqa: E402
 from experiments.common import instance  # noqa: E402
@@ -174,7 +174,17 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one instance and short timings")
     parser.add_argument(
         "--only",
-        choices=["steps", "models", "structure", "corners", "learning", "start-up", "users", "growth"],
+        choices=[
+            "steps",
+            "models",
+            "structure",
+            "corners",
+            "learning",
+            "sddp",
+            "start-up",
+            "users",
+            "growth",
+        ],
     )
     flags = parser.parse_args()
     few = slice(1 if flags.quick else None)
@@ -189,6 +199,7 @@ def main() -> None:
         "structure": lambda: structure.measure(set(ALL_CORES[:2]), flags.quick),
         "corners": lambda: corners.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
         "learning": lambda: learning.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
+        "sddp": lambda: planning.measure(flags.quick),
         "start-up": lambda: start_up([policy for policy in POLICIES if policy != "whittle"][few]),
         "users": lambda: what_users_feel([*felt, ("dense-8", "lp-index", 10_000)][few]),
         "growth": lambda: growth(sizes[few]),

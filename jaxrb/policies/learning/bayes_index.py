@@ -78,4 +78,4 @@ def _bonus(params: Params, knowledge: Knowledge, rows: Array) -> Array:
     return _BONUS * jnp.sqrt(jnp.maximum(variance, 0) / (weight + 1) * 2 * jnp.log(1 + visits_left / weight))
 
 
-DEFINITION = define("bayes-index", PlotStyle("#332288", "1", "-"), Learner(_rate_arms, _no_prior_yet))
+DEFINITION = define("bayes-index", PlotStyle("#332288", "H", "-"), Learner(_rate_arms, _no_prior_yet))

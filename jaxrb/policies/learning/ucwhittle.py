@@ -74,4 +74,4 @@ def _rate_arms(params: Params, knowledge: Knowledge, cells: Array, key: Key) -> 
     return knowledge, of_arms(advantage, cells)
 
 
-DEFINITION = define("ucwhittle", PlotStyle("#009988", "H", ":"), Learner(_rate_arms, _flat_rows))
+DEFINITION = define("ucwhittle", PlotStyle("#009988", "1", ":"), Learner(_rate_arms, _flat_rows))

@@ -52,4 +52,4 @@ def _next_q(params: Params, knowledge: Knowledge, transition: Transition) -> Arr
     return q + add_at(jnp.zeros_like(q), places, errors) / (1 + visits)
 
 
-DEFINITION = define("wiql", PlotStyle("#EE3377", "8", "--"), Learner(_rate_arms, _first_q, _next_q))
+DEFINITION = define("wiql", PlotStyle("#EE3377", "+", "--"), Learner(_rate_arms, _first_q, _next_q))

@@ -119,7 +119,7 @@ def _with_rounded_numbers(problem: Problem) -> Problem:
 DEFINITION = Definition(
     "sddp",
     build,
-    PlotStyle("#117733", "2", "-"),
+    PlotStyle("#117733", "8", "-"),
     obstacle,
     build_for_real_arms=build_for_real_arms,
     why_training_is_slow=why_slow,

@@ -34,7 +34,7 @@ _AGREEMENT = 0.005
 _CONVERGED = 1e-3
 # The most products of a point and a slope that one grid's iterations may take together.
 _MOST_WORK = 1e9
-_MOST_ITERATIONS = 20_000
+_MOST_ITERATIONS = 2000
 _REMEMBERED = 12
 _SLOPES = 72
 _PATCH_POINTS = 7

@@ -1,0 +1,53 @@
+"""How near does sddp come to κ/√N? Its gap with a million arms, on ten unstable models."""
+
+import math
+from collections.abc import Iterator
+from itertools import count, islice
+
+import numpy as np
+
+import jaxrb
+from experiments.common import instance, save_table, start
+from experiments.sparse_instances import sparse_instance
+from jaxrb.theory.lp.relaxation import solve_relaxation
+
+ARMS = 10**6
+MODELS = 10
+
+
+def unstable_models() -> Iterator[jaxrb.Bandit]:
+    """Four named models, and then the sparse instances that have a constant, in order."""
+    yield from map(instance, ["three-state", "unstable-4", "sparse-5", "sparse-47"])
+    yield from (bandit for bandit in map(sparse_instance, count()) if jaxrb.check(bandit).gap_constant)
+
+
+def measure(bandit: jaxrb.Bandit, rtol: float) -> dict[str, object]:
+    constant = jaxrb.check(bandit).gap_constant
+    moduli = np.abs(np.linalg.eigvals(solve_relaxation(bandit, bandit.alpha).dynamics.phi))
+    row = {
+        "instance": bandit.name,
+        "modes": int((moduli > 1).sum()),
+        "radius": moduli.max(),
+        "kappa": constant,
+    }
+    limit = constant / math.sqrt(ARMS)
+    for policy in "sddp", "lp-update":
+        result = jaxrb.gap(bandit, policy, ARMS, rtol=rtol, max_seconds=20)
+        row |= {
+            policy: result.gap and result.gap / limit,
+            f"{policy}_se": result.gap_se and result.gap_se / limit,
+        }
+    return row
+
+
+def main() -> None:
+    flags = start(__doc__)
+    rows = []
+    for bandit in islice(unstable_models(), 1 if flags.quick else MODELS):
+        rows.append(measure(bandit, 0.05 if flags.quick else 0.003))
+        print(rows[-1], flush=True)
+    save_table(flags.out / "best-gap", rows)
+
+
+if __name__ == "__main__":
+    main()
