@@ -17,7 +17,7 @@ MODELS = 10
 
 def unstable_models() -> Iterator[jaxrb.Bandit]:
     """Four named models, and then the sparse instances that have a constant, in order."""
-    yield from map(instance, ["three-state", "unstable-4", "sparse-5", "sparse-47"])
+    yield from map(instance, ["three-state", "unstable-4", "one-mode-8", "two-modes-8"])
     yield from (bandit for bandit in map(sparse_instance, count()) if jaxrb.check(bandit).gap_constant)
 
 

@@ -7,7 +7,7 @@ from jaxrb.policies.sddp.training import train
 from jaxrb.theory.problem import make_problem
 
 ARMS = 1000
-MODELS = ("three-state", "unstable-4", "sparse-47")
+MODELS = ("three-state", "unstable-4", "two-modes-8")
 ROUNDS = 3
 
 

@@ -90,8 +90,8 @@ def test_nothing_is_trained_for_a_question_that_sddp_has_no_answer_to():
     [
         ("three-state", 1000, 3.59),
         ("unstable-4", 1000, 0.723),
-        ("sparse-5", 1000, 0.43),
-        ("sparse-47", 1000, 1.62),
+        ("one-mode-8", 1000, 0.43),
+        ("two-modes-8", 1000, 1.62),
         ("conveyor-8", 100, 0.16),
     ],
 )
@@ -109,7 +109,7 @@ def test_with_few_arms_it_is_just_above_the_exact_optimum():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["unstable-4", "sparse-47"])
+@pytest.mark.parametrize("name", ["unstable-4", "two-modes-8"])
 def test_with_a_million_arms_it_meets_the_constant(name):
     limit = jaxrb.check(instance(name)).gap_constant / 1000
     result = jaxrb.gap(instance(name), "sddp", 10**6, **FIXED_WORK)

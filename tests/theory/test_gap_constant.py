@@ -64,7 +64,7 @@ def test_a_control_of_one_sign_holds_only_a_mode_that_changes_sign():
 
 
 @pytest.mark.parametrize(
-    ("name", "constant"), [("three-state", 0.013952), ("unstable-4", 0.005784), ("sparse-5", 0.002499)]
+    ("name", "constant"), [("three-state", 0.013952), ("unstable-4", 0.005784), ("one-mode-8", 0.002499)]
 )
 def test_the_reference_constants(name, constant):
     report = jaxrb.check(instance(name))
@@ -73,7 +73,7 @@ def test_the_reference_constants(name, constant):
 
 
 def test_two_modes_give_a_constant_just_under_what_a_policy_reaches():
-    assert 0.0115 < jaxrb.check(instance("sparse-47")).gap_constant < 0.0120
+    assert 0.0115 < jaxrb.check(instance("two-modes-8")).gap_constant < 0.0120
 
 
 def test_the_constant_scales_with_the_rewards_and_ignores_the_numbering():
