@@ -233,11 +233,16 @@ class _ComparisonRun:
         steps = problem.horizon.weights.sum() if problem.horizon else 1
         # The bound is no measure of an arm's reward if a large constant has been added to all rewards.
         one_arm = min(abs(problem.bound) or math.inf, steps * problem.lp.reward_range)
-        for leader in ranking.best_first(known)[:1]:
-            if problem.n_arms * most_to_add(problem, leader) <= _WORTH_TRAINING * one_arm:
+        for row in ranking.best_first(known):
+            if problem.n_arms * most_to_add(problem, row) <= _WORTH_TRAINING * one_arm:
                 return (
-                    f"{leader.policy} loses less than {_WORTH_TRAINING} of an arm, so training it could gain "
-                    "next to nothing. Name it to run it"
+                    f"{row.policy} loses less than {_WORTH_TRAINING} of an arm, so training {name} could "
+                    "gain next to nothing. Name it to run it"
+                )
+            if ranking.has_only_upper_limit(row):
+                return (
+                    f"{row.policy} lost too little for its first run to measure, so a gain from training "
+                    f"{name} could not be seen. Name it to run it"
                 )
         return definition.why_training_is_slow(problem)
 

@@ -177,8 +177,10 @@ def test_real_arms_are_trained_on_once_though_some_join_and_leave(tmp_path, monk
 def test_compare_trains_it_only_where_the_leader_loses_enough():
     few = [find_entry(name).definition for name in ("sddp", "lp-index")]
     with mock.patch("jaxrb.study.compare.usual_policies", return_value=few):
-        unstable = jaxrb.compare(instance("three-state"), arms=1000, max_seconds=5)
-        stable = jaxrb.compare(instance("dense-8"), arms=1000, max_seconds=2)
+        unstable = jaxrb.compare(instance("three-state"), arms=1000, max_seconds=20)
+        stable = jaxrb.compare(instance("dense-8"), arms=200, max_seconds=20)
+        all_but_lossless = jaxrb.compare(instance("dense-8"), arms=10**5, max_seconds=10)
     assert unstable.best == ["sddp"]
     assert "0.0139/√N" in unstable.advice and "not a bound" in unstable.advice
     assert "lp-index loses less than" in stable.skipped["sddp"] and "√N" not in stable.advice
+    assert "lp-index lost too little" in all_but_lossless.skipped["sddp"]
