@@ -28,10 +28,10 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
     known = [row for row in rows if ranking.log10_loss(row) is not None]
     drawn = [row for row in rows if gains and row.policy in gains.by_policy]
     if gains and drawn:
-        return _with_doubt(problem, drawn, gains)
+        return _with_doubt(problem, drawn, best, gains)
     if not known:
         return "No policy could be measured in this time, so there is no advice yet: give it more seconds."
-    choice = _runnable(known)[0]
+    choice = _in_order_of_choice(known, best)[0]
     others = [name for name in best if name != choice.policy]
     advice = f"Run {choice.policy}"
     if others and choice.policy in best:
@@ -72,9 +72,9 @@ def _on_the_best_gap(problem: Problem, row: Gap) -> str:
     )
 
 
-def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
+def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains) -> str:
     """Say whether acting helps, then which policies the log tells apart, and then what not knowing costs."""
-    choice, *rivals = _runnable(rows)
+    choice, *rivals = _in_order_of_choice(rows, best)
     # The leader on the fitted model stands, unless the draws show that another does better.
     for rival in rivals:
         if gains.interval(rival.policy, less=choice.policy).low > 0:
@@ -104,12 +104,12 @@ def _with_doubt(problem: Problem, rows: list[Gap], gains: Gains) -> str:
             most = most_to_add(problem, choice)
             advice += f", while a better policy for the fitted one could add at most {most:.2g}"
         advice += "."
-    return advice + _on_exploring(problem, rows, gains)
+    return advice + _on_exploring(problem, rows, choice, gains)
 
 
-def _on_exploring(problem: Problem, rows: list[Gap], gains: Gains) -> str:
+def _on_exploring(problem: Problem, rows: list[Gap], choice: Gap, gains: Gains) -> str:
     """Say what learning would add to the best policy that trusts the fit, on average over the draws."""
-    trusting = [row for row in _runnable(rows) if not ((entry := find_entry(row.policy)) and entry.learns)]
+    trusting = [row for row in _runnable(rows) if not _learns(row)]
     if EXPLORER not in gains.by_policy or not trusting:
         return ""
     rival = trusting[0].policy
@@ -121,10 +121,21 @@ def _on_exploring(problem: Problem, rows: list[Gap], gains: Gains) -> str:
         return f" Exploring makes no clear difference: {EXPLORER} and {rival} differ by {amount}."
     if lead < 0:
         return f" Exploring would not pay over this horizon: {EXPLORER} earns {amount} less than {rival}."
+    remedy = "" if choice.policy == EXPLORER else " To gain that, run it instead."
     return (
         f" Exploring would pay: {EXPLORER}, which learns as it goes, earns {amount} more than {rival} on "
-        "average over the plausible models. To gain that, run it instead."
+        f"average over the plausible models.{remedy}"
     )
+
+
+def _in_order_of_choice(rows: list[Gap], best: list[str]) -> list[Gap]:
+    """Return the policies to advise, best first. A learner takes more care to run, so it loses a tie."""
+    return sorted(_runnable(rows), key=lambda row: row.policy not in best or _learns(row))
+
+
+def _learns(row: Gap) -> bool:
+    entry = find_entry(row.policy)
+    return entry is not None and entry.learns
 
 
 def _runnable(rows: list[Gap]) -> list[Gap]:

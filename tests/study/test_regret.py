@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from scipy.stats import binom, kstest
 
 import jaxrb
 from experiments.benchmark.numpy_learners import NumpyLearner
+from jaxrb.study.advice import advise
+from jaxrb.study.draws import Gains
 from jaxrb.theory.problem import make_problem
 from tests.helpers import P_VALUE, ROOT, assert_agree, case, cli, fit_case, instance, random_model, said
 
@@ -226,6 +229,27 @@ def test_compare_says_what_exploring_would_gain_on_a_fit_over_a_horizon():
     found = jaxrb.compare(fitted, ["lp-index", "bayes-index"], horizon=60, draws=8, max_seconds=4)
     assert all(row.gain is not None for row in found.rows)
     assert "Exploring" in found.advice
+
+
+@pytest.mark.parametrize(
+    ("best", "lead", "advised", "said"),
+    [
+        (["bayes-index", "lp-index"], 0.0, "lp-index", "makes no clear difference"),
+        (["bayes-index", "lp-index"], 0.05, "lp-index", "run it instead"),
+        (["bayes-index", "lp-index"], 0.5, "bayes-index", "Exploring would pay"),
+        (["bayes-index"], 0.5, "bayes-index", "Exploring would pay"),
+    ],
+)
+def test_a_learner_is_advised_only_if_it_does_better(best, lead, advised, said):
+    """The learner is first on the fitted model. In the draws it is ahead by `lead`, give or take 0.1."""
+    problem = make_problem(instance("three-state"), 10, horizon=5)
+    measured = jaxrb.gap(problem.model, "lp-index", 3, method="exact")
+    rows = [replace(measured, policy=name) for name in ("bayes-index", "lp-index")]
+    trusting = np.linspace(1, 2, 100)
+    by_policy = {"lp-index": trusting, "bayes-index": trusting + lead + np.tile([-0.1, 0.1], 50)}
+    advice = advise(problem, rows, best, Gains(100, by_policy, None, []))
+    assert f"Run {advised}." in advice and said in advice
+    assert ("instead" in advice) == ("instead" in said)
 
 
 @pytest.mark.slow
