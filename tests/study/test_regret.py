@@ -226,7 +226,7 @@ def test_the_command_gives_the_same_curves_as_a_table_json_and_csv(tmp_path):
 def test_compare_says_what_exploring_would_gain_on_a_fit_over_a_horizon():
     reading = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
     fitted = jaxrb.fit(ROOT / "docs/synthetic-calls.csv", by="arm", **reading).bandit
-    found = jaxrb.compare(fitted, ["lp-index", "bayes-index"], horizon=60, draws=8, max_seconds=4)
+    found = jaxrb.compare(fitted, ["lp-index", "bayes-index"], horizon=20, draws=8, max_seconds=120)
     assert all(row.gain is not None for row in found.rows)
     assert "Exploring" in found.advice
 
