@@ -43,9 +43,9 @@ def least_loss(problem, lookahead, counts, first=None):
     bounds = np.column_stack([np.zeros(len(most)), most])
     if first is not None:
         bounds[: first.size] = np.maximum(first.reshape(-1, 1) + np.array([-1e-6, 1e-6]), 0)
-    return linprog(
-        np.tile(np.append(lp.reduced_cost, lp.price), lookahead), A_eq=rows, b_eq=totals, bounds=bounds
-    ).fun
+    costs = np.tile(np.append(lp.reduced_cost, lp.price), lookahead)
+    # The presolve of SciPy 1.15 can find such narrow bounds infeasible when they are not.
+    return linprog(costs, A_eq=rows, b_eq=totals, bounds=bounds, options={"presolve": False}).fun
 
 
 def awkward(seed, kind):
