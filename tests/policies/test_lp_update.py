@@ -24,28 +24,36 @@ stepper = jax.jit(
 )
 
 
-def least_loss(problem, lookahead, counts, first=None):
-    """The plan's value by SciPy's HiGHS, from its definition. `first` [action, cell] fixes the first step."""
+def one_step(problem):
+    """A step's variables are the arms [action, cell] and the unspent budgets. Return their costs, their
+    bounds, the rows that give the counts and the budgets, and the rows that give the mean next counts."""
     lp, cells, budgets = problem.lp, problem.n_cells, len(problem.budget.limits)
     moves = np.hstack(
         [sparse.block_diag(np.split(P, len(problem.counts))).toarray().T for P in kernel(problem.model)]
     )
     arms, spend = np.tile(np.eye(cells), problem.n_actions), problem.budget.spend.reshape(budgets, -1)
     now = np.block([[arms, np.zeros((cells, budgets))], [spend, np.eye(budgets)]])
-    onward = np.pad(moves, ((0, budgets), (0, budgets)))
-    rows = np.kron(np.eye(lookahead), now) - np.kron(np.eye(lookahead, k=-1), onward)
-    totals = np.tile(np.append(np.zeros(cells), problem.budget.limits), lookahead)
-    totals[:cells] = counts
-    most = np.tile(
-        np.append(np.full(lp.reduced_cost.size, np.inf), [np.inf if problem.budget.at_most else 0] * budgets),
-        lookahead,
-    )
-    bounds = np.column_stack([np.zeros(len(most)), most])
+    bounds = [(0, np.inf)] * arms.shape[1] + [(0, np.inf if problem.budget.at_most else 0)] * budgets
+    return np.append(lp.reduced_cost, lp.price), bounds, now, np.pad(moves, ((0, 0), (0, budgets)))
+
+
+def value_by_highs(costs, bounds, first, **rows):
+    """The least cost by SciPy's HiGHS. `first` [action, cell], if given, fixes the first step."""
+    bounds = np.array(bounds, float)
     if first is not None:
         bounds[: first.size] = np.maximum(first.reshape(-1, 1) + np.array([-1e-6, 1e-6]), 0)
-    costs = np.tile(np.append(lp.reduced_cost, lp.price), lookahead)
     # The presolve of SciPy 1.15 can find such narrow bounds infeasible when they are not.
-    return linprog(costs, A_eq=rows, b_eq=totals, bounds=bounds, options={"presolve": False}).fun
+    return linprog(costs, bounds=bounds, options={"presolve": False}, **rows).fun
+
+
+def least_loss(problem, lookahead, counts, first=None):
+    """The plan's value, from its definition."""
+    costs, bounds, now, moves = one_step(problem)
+    onward = np.pad(moves, ((0, len(problem.budget.limits)), (0, 0)))
+    rows = np.kron(np.eye(lookahead), now) - np.kron(np.eye(lookahead, k=-1), onward)
+    totals = np.tile(np.append(np.zeros(problem.n_cells), problem.budget.limits), lookahead)
+    totals[: problem.n_cells] = counts
+    return value_by_highs(np.tile(costs, lookahead), bounds * lookahead, first, A_eq=rows, b_eq=totals)
 
 
 def awkward(seed, kind):

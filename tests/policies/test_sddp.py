@@ -6,42 +6,33 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
-from scipy.optimize import linprog
 
 import jaxrb
 from jaxrb.device import simplex
-from jaxrb.model.bandit import kernel
 from jaxrb.policies.registry import find_entry
 from jaxrb.policies.sddp import kept_cuts
 from jaxrb.policies.sddp.training import stages
 from jaxrb.theory.lp.cuts import Cuts
 from jaxrb.theory.problem import make_problem
 from tests.helpers import Z, case, cli, finish, instance, launch
-from tests.policies.test_lp_update import awkward, far_from_mu
+from tests.policies.test_lp_update import awkward, far_from_mu, one_step, value_by_highs
 
 solve = jax.jit(simplex.solve_chunk, static_argnums=2)
 FIXED_WORK = {"seeds": 128, "steps": 1000, "burn_in": 200}
 
 
 def least_loss(problem, cuts, counts, first=None):
-    """The value of the LP with `cuts` by SciPy's HiGHS, from its definition. `first` fixes the actions."""
-    lp, cells, budgets = problem.lp, problem.n_cells, len(problem.budget.limits)
-    moves = np.hstack(
-        [sparse.block_diag(np.split(P, len(problem.counts))).toarray().T for P in kernel(problem.model)]
+    """The value of the LP with `cuts`, from its definition. Its last variable is the later loss."""
+    costs, bounds, now, moves = one_step(problem)
+    return value_by_highs(
+        np.append(costs / problem.lp.reward_range, 1),
+        [*bounds, (0, np.inf)],
+        first,
+        A_ub=np.column_stack([cuts.slopes @ moves, -np.ones_like(cuts.levels)]),
+        b_ub=-cuts.levels,
+        A_eq=np.pad(now, ((0, 0), (0, 1))),
+        b_eq=np.append(counts, problem.budget.limits),
     )
-    arms, spend = np.tile(np.eye(cells), problem.n_actions), problem.budget.spend.reshape(budgets, -1)
-    equal = np.block([[arms, np.zeros((cells, budgets + 1))], [spend, np.eye(budgets, budgets + 1)]])
-    under = np.column_stack(
-        [cuts.slopes @ moves, np.zeros((len(cuts.levels), budgets)), -np.ones_like(cuts.levels)]
-    )
-    bounds = (
-        [(0, None)] * arms.shape[1] + [(0, None if problem.budget.at_most else 0)] * budgets + [(0, None)]
-    )
-    if first is not None:
-        bounds[: first.size] = np.maximum(first.reshape(-1, 1) + np.array([-1e-6, 1e-6]), 0)
-    costs = np.append(np.append(lp.reduced_cost, lp.price) / lp.reward_range, 1)
-    return linprog(costs, under, -cuts.levels, equal, np.append(counts, problem.budget.limits), bounds).fun
 
 
 @pytest.mark.parametrize("kind", ["pulls", pytest.param("costs", marks=pytest.mark.slow)])
