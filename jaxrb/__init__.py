@@ -5,6 +5,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from jaxrb.base import forks as _forks  # noqa: F401 (it must be listening before any fork)
+
 if TYPE_CHECKING:
     from jaxrb.base.errors import InputError, InputWarning
     from jaxrb.control.controller import Controller

@@ -14,6 +14,7 @@ from jaxrb.base.errors import InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP)
+_MOST_KEPT_FILES = 200
 
 
 def replace_file(path: Path, data: bytes) -> None:
@@ -71,6 +72,17 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def keep_in_cache(path: Path, data: bytes, like: str) -> None:
+    """Write a file that can be computed again, and delete the oldest of those whose names are `like` it.
+
+    A failure costs only time, and so is passed over.
+    """
+    with suppress(OSError, InputError):
+        replace_file(path, data)
+        for old in sorted(path.parent.glob(like), key=lambda one: -one.stat().st_mtime)[_MOST_KEPT_FILES:]:
+            old.unlink()
 
 
 @contextmanager

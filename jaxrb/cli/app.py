@@ -1,5 +1,6 @@
 """The jaxrb command."""
 
+import gc
 import io
 import os
 import sys
@@ -27,6 +28,7 @@ from jaxrb.cli.commands import (
 from jaxrb.cli.output import say
 
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (
@@ -75,9 +77,12 @@ def main() -> None:
 
 def run() -> None:
     """Run the command as a process. After Ctrl-C it ends at once, though a solver may still be at work."""
+    # Imports and tracing make a million objects that are never garbage, so it is a waste to look them over.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         main()
     except SystemExit as stop:
+        gc.freeze()  # nor need Python do so on its way out
         if stop.code != _INTERRUPTED:
             raise
         sys.stdout.flush()

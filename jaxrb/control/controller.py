@@ -21,6 +21,7 @@ from jaxrb.control import decisions
 from jaxrb.control.learning import learn_and_decide
 from jaxrb.control.memory import Memory, Owner, read_memory, write_memory
 from jaxrb.control.observations import Observed, read_observations
+from jaxrb.device.settings import device_settings
 from jaxrb.model.alignment import logged_counts
 from jaxrb.model.bandit import Bandit, with_pooled_type
 from jaxrb.model.expansion import expand_like
@@ -250,7 +251,7 @@ class Controller:
                 return self._built
         policy = self._choice.build_for_real_arms(problem)
         if not policy.traits.has_priority_list and not policy.by_step:  # lists are followed on the host
-            with jax.enable_x64(True):
+            with device_settings():
                 policy = policy._replace(params=jax.device_put(policy.params))
         self._built = problem, policy
         return self._built

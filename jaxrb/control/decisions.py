@@ -13,6 +13,7 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.control.memory import LastStep, Memory
 from jaxrb.device.arrays import PyTree, host_array
 from jaxrb.device.random_bits import Key
+from jaxrb.device.settings import device_settings
 from jaxrb.model.bandit import rewards
 from jaxrb.policies.core.faults import arm_faults, count_faults, require_no_faults
 from jaxrb.policies.core.policy import Policy
@@ -51,7 +52,7 @@ def decide(problem: Problem, policy: Policy, memory: Memory, cells: Ints, places
     # A policy's own memory is about the arms that it has seen, so it starts afresh if any join or leave.
     has_same_arms = len(places) == len(memory.places) and (places >= 0).all()
     last_step = memory.last_step if has_same_arms else None
-    with jax.enable_x64(True):
+    with device_settings():
         if isinstance(policy.rule.sees, Counts):
             return _decide_on_counts(problem, policy, last_step, cells, places, key, rng)
         return _decide_on_arms(problem, policy, last_step, cells, places, key, rng)

@@ -13,6 +13,7 @@ from jaxrb.control.decisions import Decision, checked_act, todays_randomness
 from jaxrb.control.memory import Learnt, Memory
 from jaxrb.device.arrays import host_array
 from jaxrb.device.random_bits import Key
+from jaxrb.device.settings import device_settings
 from jaxrb.policies.core.faults import require_no_faults
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Rule, Transition
@@ -30,7 +31,7 @@ def learn_and_decide(
     rule = policy.rule
     _, key = todays_randomness(memory)
     today = host_array(cells, np.int32)
-    with jax.enable_x64(True):
+    with device_settings():
         if memory.learnt is None:
             knowledge = _first_knowledge(rule, policy.params, today, Key(key.second, key.first))
         else:

@@ -13,7 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxrb.base.errors import InputError
+from jaxrb.base.forks import require_working_jax
 from jaxrb.device.arrays import host_array
+from jaxrb.device.settings import device_settings
 
 _AXIS = "chunks"
 
@@ -23,11 +25,15 @@ TreeT = TypeVar("TreeT")
 class DeviceMesh:
     """Holds the devices of a run, or the first `limit` of them. A `local` mesh has only this host's.
 
+    They are of the same kind as JAX's default device, so `jax.default_device` can choose the CPU.
     A *wave* is a pytree whose arrays have a leading axis with one chunk for each device.
     """
 
     def __init__(self, limit: int | None = None, local: bool = False) -> None:
-        devices = jax.local_devices() if local else jax.devices()
+        require_working_jax()
+        default = jax.config.values["jax_default_device"]
+        platform = getattr(default, "platform", default)
+        devices = jax.local_devices(backend=platform) if local else jax.devices(platform)
         if limit is not None and limit < len(devices) and jax.process_count() > 1 and not local:
             raise InputError("devices cannot be limited in a run across hosts: every host must take part")
         self.jax_mesh = Mesh(np.array(devices[:limit]), (_AXIS,))
@@ -52,6 +58,7 @@ class DeviceMesh:
         waves = numbers.reshape(n_waves, self.size, chunk_size)
         return [self.spread(host_array(wave)) for wave in waves]
 
+    @device_settings()
     def collect(self, waves: Sequence[Array], n_paths: int) -> np.ndarray:
         """Gather waves [devices, ..., chunk size] into one array [n_paths, ...], the same on every host."""
         if jax.process_count() > 1:
@@ -59,6 +66,7 @@ class DeviceMesh:
         chunks = np.moveaxis(np.concatenate([np.asarray(wave) for wave in waves]), -1, 1)
         return chunks.reshape(-1, *chunks.shape[2:])[:n_paths]
 
+    @device_settings()
     def _place(self, tree: TreeT, spec: PartitionSpec) -> TreeT:
         sharding = NamedSharding(self.jax_mesh, spec)
 
@@ -79,6 +87,7 @@ def from_first_process(value: Any) -> Any:
     if jax.process_count() == 1:
         return value
     data = np.frombuffer(json.dumps(value).encode(), np.uint8)
-    length = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
-    received = multihost_utils.broadcast_one_to_all(np.resize(data, length))
-    return json.loads(np.asarray(received, np.uint8).tobytes())
+    with device_settings():
+        length = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
+        received = multihost_utils.broadcast_one_to_all(np.resize(data, length))
+        return json.loads(np.asarray(received, np.uint8).tobytes())

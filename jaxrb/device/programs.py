@@ -1,8 +1,9 @@
-"""Compile a function of one chunk to run on every device, with the options that make a CPU fast.
+"""Compile a function of one chunk to run on every device, with the options that make the device fast.
 
 XLA runs a program as many small kernels, and starting one costs more than most of ours take. So on a CPU
-we ask for the whole time loop as one kernel. That request and the options are not promised to last. They
-only add speed, and a program that XLA refuses with them is compiled without.
+we ask for the whole time loop as one kernel, and on a GPU as one command buffer. Those requests and the
+options are not promised to last. They only add speed, and a program that XLA refuses with them is compiled
+without.
 """
 
 import os
@@ -17,23 +18,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered, Wrapped
 
 from jaxrb.base.machine import usable_cores
 from jaxrb.base.progress import interruptibly, phase
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.devices import DeviceMesh
+from jaxrb.device.kept_traces import kept_on_disk
+from jaxrb.device.settings import device_settings
 
-# Wide vectors; plain fused loops for our many small sums; and no handing of microsecond kernels to
-# other threads, which makes two cores slower than one. These hold for our own programs alone.
+# LLVM's first level of optimisation, which compiles sooner and gives steps that are as fast; wide vectors;
+# plain fused loops for our many small sums; and no handing of microsecond kernels to other threads, which
+# makes two cores slower than one. These hold for our own programs alone.
 CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 # Only the older code generator can put a scatter inside a kernel.
 _ONE_KERNEL_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
+# Outside a command buffer, each test of a loop or a branch copies a flag to the host and waits for it.
+_COMMAND_BUFFER_OPTIONS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+}
 # JAX 0.11.1 dropped that code generator. From 0.12.1 on, XLA makes one kernel of a loop without being asked.
 MUST_ASK_FOR_ONE_KERNEL = jax.__version_info__ < (0, 11, 1)
 CAN_MAKE_ONE_KERNEL = MUST_ASK_FOR_ONE_KERNEL or jax.__version_info__ >= (0, 12, 1)
@@ -67,7 +77,16 @@ class Attempt(Enum):
 
     ONE_KERNEL = auto()
     TUNED = auto()
+    COMMAND_BUFFER = auto()
     PLAIN = auto()
+
+
+_XLA_OPTIONS = {
+    Attempt.ONE_KERNEL: _ONE_KERNEL_OPTIONS,
+    Attempt.TUNED: CPU_OPTIONS,
+    Attempt.COMMAND_BUFFER: _COMMAND_BUFFER_OPTIONS,
+    Attempt.PLAIN: None,
+}
 
 
 class Program(Generic[SharedT, WaveT, ResultT]):
@@ -121,7 +140,7 @@ class Program(Generic[SharedT, WaveT, ResultT]):
                 self._begin_next_attempt()
 
     def _begin_next_attempt(self) -> None:
-        with jax.enable_x64(True):
+        with device_settings():
             self._lowered = self._jitted(self._attempts.pop(0)).lower(*self._shapes)
         self._job = _compiler_threads(os.getpid()).submit(_compile, self._lowered)
         _JOBS.add(self._job)
@@ -135,7 +154,7 @@ def clear_queue() -> None:
 
 def _attempts(options: CompileOptions) -> list[Attempt]:
     if not options.on_cpu:
-        return [Attempt.PLAIN]
+        return [Attempt.COMMAND_BUFFER, Attempt.PLAIN]
     if options.one_kernel and MUST_ASK_FOR_ONE_KERNEL:
         return [Attempt.ONE_KERNEL, Attempt.TUNED, Attempt.PLAIN]
     return [Attempt.TUNED, Attempt.PLAIN]
@@ -149,7 +168,7 @@ def _compiler_threads(process_id: int) -> ThreadPoolExecutor:
 
 def _compile(lowered: Lowered) -> Compiled:
     # JAX remembers what it has compiled by the mode that it was in, and this thread has a mode of its own.
-    with jax.enable_x64(True):
+    with device_settings():
         return lowered.compile()
 
 
@@ -166,13 +185,18 @@ def _jitted(
         )
         return jax.tree.map(lambda leaf: leaf[None], results)
 
-    on_one_device.__name__ = function.__name__
     by_device = PartitionSpec(*mesh.axis_names)
     sharded = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(PartitionSpec(), by_device), out_specs=by_device, check_vma=False
     )
-    xla_options = {Attempt.ONE_KERNEL: _ONE_KERNEL_OPTIONS, Attempt.TUNED: CPU_OPTIONS, Attempt.PLAIN: None}
-    return jax.jit(sharded, donate_argnums=[1] if in_place else [], compiler_options=xla_options[attempt])
+    program = kept_on_disk(sharded, (function, static, attempt), mesh)
+    program.__name__ = function.__name__
+    return jax.jit(
+        program,
+        out_shardings=NamedSharding(mesh, by_device),
+        donate_argnums=[1] if in_place else [],
+        compiler_options=_XLA_OPTIONS[attempt],
+    )
 
 
 def _as_one_kernel(run: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, Array]:

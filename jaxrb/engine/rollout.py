@@ -12,6 +12,7 @@ from jaxrb.base.limits import require_memory
 from jaxrb.device.arrays import host_array
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.programs import CompileOptions, Program
+from jaxrb.device.settings import device_settings
 from jaxrb.engine.accumulators import Accumulator, Means, Totals, build_accumulator
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.counts import CountLoop
@@ -65,7 +66,7 @@ class Rollout:
         if start is None and is_long_run:
             start = problem.start
 
-        with jax.enable_x64(True):
+        with device_settings():
             # A horizon's length is a shape, so its program seldom serves another problem, padded or not.
             options = CompileOptions(mesh.on_cpu, padded=is_long_run or problem.is_one_of_many)
             setup = choose_loop(problem, policy, start, n_seeds, options)
@@ -101,7 +102,7 @@ class Rollout:
     def restart(self, first_path: int, n_paths: int) -> None:
         """Begin `n_paths` new paths, at most a batch of them, with the numbers from `first_path` on."""
         self.n_seeds = n_paths
-        with jax.enable_x64(True):
+        with device_settings():
             paths = self.mesh.paths(n_paths, self.chunk_size, first_path)
             self.waves = [self._start(self._shared_start, wave) for wave in paths]
         self.time = 0
@@ -114,7 +115,7 @@ class Rollout:
         while self.time < end:
             until = min(end, self.time + most_steps)
             earlier_tally = self.totals.tally if self.time else 0
-            with jax.enable_x64(True):
+            with device_settings():
                 inputs = self._inputs_between(self.time, until)
                 self.waves = [self._advance(inputs, wave) for wave in self.waves]
             self._totals = self._collect(until, earlier_tally)
@@ -128,7 +129,8 @@ class Rollout:
         """Return how many arms are in each group now [seeds, G], for a policy that sees counts."""
         if not isinstance(self.loop, CountLoop):  # the fast path for a priority list, which has one group
             return np.full((self.n_seeds, 1), self._problem.n_arms)
-        groups = [jax.vmap(self.loop.groups)(wave.state) for wave in self.waves]
+        with device_settings():
+            groups = [jax.vmap(self.loop.groups)(wave.state) for wave in self.waves]
         return self.mesh.collect(groups, self.n_seeds).sum(2)
 
     def shared_step(self, time: int) -> Array:

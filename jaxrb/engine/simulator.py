@@ -11,6 +11,7 @@ from jax import Array
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.batching import for_one_seed
 from jaxrb.device.programs import CompileOptions
+from jaxrb.device.settings import device_settings
 from jaxrb.engine.accumulators import Accumulator, Sums, build_accumulator
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.protocol import Chunk, StepInputs, advance_chunk, start_chunk
@@ -74,7 +75,7 @@ def simulator(
     choice = choose(policy, problem.model)
     built = choice.build(problem)
     options = CompileOptions(on_cpu=jax.default_backend() == "cpu", one_kernel=False, padded=False)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with device_settings(), jax.ensure_compile_time_eval():
         setup = choose_loop(problem, built, None if problem.horizon else problem.start, None, options)
         tally_only = Accumulator(build_loss_tables(problem), tallies_every_seed=True)
         first_inputs = step_inputs(built, 0, setup.build_tables(), tally_only)
@@ -153,7 +154,7 @@ def _in_64_bits(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTr
             return outputs if script_is_64_bit else [_as_32_bits(leaf) for leaf in outputs]
 
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        with jax.enable_x64(True):
+        with device_settings():
             program = jax.export.export(jax.jit(on_leaves))(*shapes)
         return jax.tree.unflatten(output_structures[0], program.call(*leaves))
 

@@ -51,6 +51,9 @@ class Interrupted(KeyboardInterrupt):
         super().__init__()
         self.result = result
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.result,), vars(self)
+
 
 def make_gap(problem: Problem, warnings: list[str], **fields: Any) -> Gap:
     """Make a result from the `fields` that a method measured. The rest follow from them and the problem."""

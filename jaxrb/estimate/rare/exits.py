@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import jax
 import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import NoExponent, NotApplicable
+from jaxrb.device.settings import device_settings
 from jaxrb.estimate.caveats import LOSSLESS, where_stuck
 from jaxrb.estimate.rare import ellipsoid
 from jaxrb.estimate.rare.cumulant import (
@@ -125,7 +125,7 @@ def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
     exits = None
     by_ellipsoid = policy.traits.has_local_set and lp.dynamics.control.tight.any()
     if np.count_nonzero(lp.dynamics.stationary) > 1:
-        with jax.enable_x64(True):
+        with device_settings():
             exits = _ellipsoid_exits(lp, seed) if by_ellipsoid else _face_exits(lp)
     if exits is None or np.isinf(exits.exponent):
         raise NoExponent(
@@ -138,7 +138,7 @@ def final_tilts(exits: Exits, problem: Problem, seed: int) -> tuple[Floats, Floa
     """Return the final tilts θ [n, S] for importance sampling at this N, and the logs of their weights."""
     arms = problem.n_arms
     region = local_region(problem.lp) if exits.minima else None
-    with jax.enable_x64(True):
+    with device_settings():
         if region is None or exits.minima is None or exits.basis is None:
             w = exits.w
             level = exits.level + 0.5 / arms

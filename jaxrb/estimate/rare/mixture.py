@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxrb.base.arrays import Flags, Floats
+from jaxrb.device.settings import device_settings
 from jaxrb.estimate.rare.cumulant import LocalModel, tilts_backward
 
 _SCALES = (0.6, 0.7, 0.8, 0.9, 1.0, 1.1)
@@ -40,7 +41,7 @@ class Mixture:
     def theta(self) -> Floats:
         """Each move's tilt towards each next state [H, S, J]."""
         theta = np.zeros((self.n_moves, len(self.visited), len(self.final)))
-        with jax.enable_x64(True):
+        with device_settings():
             theta[:, self.visited] = np.asarray(_backward(self.model, self.n_moves, self.final))[::-1]
         return theta
 

@@ -8,7 +8,6 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrb.base.arrays import Floats
@@ -17,6 +16,7 @@ from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.device.arrays import host_array
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.programs import CompileOptions, Program
+from jaxrb.device.settings import device_settings
 from jaxrb.engine.dispatch import choose_widths, with_matrix_products
 from jaxrb.engine.excursions import Tilting, sample_excursions
 from jaxrb.engine.loops.counts import CountLoop
@@ -80,7 +80,7 @@ class RareSampler:
         assert isinstance(rollout.loop, CountLoop)
         compiling = with_matrix_products(problem, CompileOptions(mesh.on_cpu))
         loop = replace(rollout.loop, widths=choose_widths(problem, compiling, rollout.chunk_size))
-        with jax.enable_x64(True):
+        with device_settings():
             self._tilting = mesh.share(_tilting(problem, self._mixture, self._is_adaptive))
             example = (rollout.inputs, self._tilting), rollout.waves[0]
             self._sample = Program(mesh, compiling, sample_excursions, loop, example)
@@ -151,7 +151,7 @@ class RareSampler:
     def _send_branches(self, label: int) -> _Branches:
         """Send one branch from each seed. Branches with different labels draw different random numbers."""
         rollout = self._rollout
-        with jax.enable_x64(True):
+        with device_settings():
             shared = rollout.inputs._replace(begin=rollout.shared_step(label)), self._tilting
             waves = [self._sample(shared, wave) for wave in rollout.waves]
         loss, moves, is_cut_short = (
@@ -172,7 +172,7 @@ class RareSampler:
         moves = np.concatenate([branches.moves for branches in rounds])
         if len(moves) >= _ENOUGH_TO_ADAPT:
             self._mixture = self._mixture.adapted(moves, log_values[np.isfinite(log_values)])
-            with jax.enable_x64(True):
+            with device_settings():
                 self._tilting = self._rollout.mesh.share(
                     _tilting(self._problem, self._mixture, by_local_set=True)
                 )

@@ -13,8 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxrb
-from jaxrb.base.errors import InputError
-from jaxrb.base.storage import cache_folder, replace_file
+from jaxrb.base.storage import cache_folder, keep_in_cache
 from jaxrb.model.bandit import transitions
 from jaxrb.policies.sddp.training import train
 from jaxrb.theory.lp.cuts import Cuts
@@ -22,7 +21,6 @@ from jaxrb.theory.problem import Problem
 
 _FORMAT = 1
 _MOST_IN_MEMORY = 8
-_MOST_FILES = 200
 _IN_MEMORY: OrderedDict[str, list[Cuts]] = OrderedDict()
 
 
@@ -45,10 +43,7 @@ def kept_on_disk(problem: Problem) -> list[Cuts]:
     with suppress(OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
         return _read(path)
     cuts = kept_in_memory(problem, 0)
-    with suppress(OSError, InputError):
-        _write(path, cuts)
-        for old in sorted(folder.glob("sddp-*.npz"), key=lambda one: -one.stat().st_mtime)[_MOST_FILES:]:
-            old.unlink()
+    keep_in_cache(path, _as_bytes(cuts), "sddp-*.npz")
     return cuts
 
 
@@ -71,8 +66,8 @@ def _read(path: Path) -> list[Cuts]:
     return [Cuts(rows[:, 0], rows[:, 1:]) for rows in by_stage]
 
 
-def _write(path: Path, cuts: list[Cuts]) -> None:
+def _as_bytes(cuts: list[Cuts]) -> bytes:
     content = io.BytesIO()
     rows = np.vstack([np.column_stack(one) for one in cuts])
     np.savez(content, format_version=_FORMAT, cuts=rows, ends=np.cumsum([len(one.levels) for one in cuts]))
-    replace_file(path, content.getvalue())
+    return content.getvalue()

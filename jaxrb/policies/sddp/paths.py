@@ -18,6 +18,7 @@ from jaxrb.device.counting import FEW_STATES, total
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.programs import CompileOptions, Program
 from jaxrb.device.random_bits import Key
+from jaxrb.device.settings import device_settings
 from jaxrb.policies.core.planning import Rounding, round_plan
 from jaxrb.sampling.move import CountTables, build_count_tables, move
 from jaxrb.theory.lp.tableau import Tableau
@@ -66,7 +67,7 @@ class TrainingPaths:
         self._options = CompileOptions(self._mesh.on_cpu)
         if problem.n_cells > FEW_STATES:
             self._options = self._options._replace(one_kernel=False)
-        with jax.enable_x64(True):
+        with device_settings():
             self._tables = self._mesh.share(build_count_tables(problem, padded=True))
         self._program: Program[CountTables, _Task, Outcome] | None = None
 
@@ -96,13 +97,13 @@ class TrainingPaths:
             host_array(n_steps, np.int32),
         )
         wave = jax.tree.map(lambda leaf: np.asarray(leaf)[None], task)
-        with jax.enable_x64(True):
+        with device_settings():
             if self._program is None:
                 side_by_side = 1 if self._options.on_cpu and self._options.one_kernel else 2**16
                 example = self._tables, self._mesh.spread(wave)
                 self._program = Program(self._mesh, self._options, _run_chunks, side_by_side, example)
             outcome = self._program(self._tables, wave)
-        return Outcome(*(np.asarray(part)[0, :n_chunks] for part in outcome))
+            return Outcome(*(np.asarray(part)[0, :n_chunks] for part in outcome))
 
 
 def _run_chunks(side_by_side: int, tables: CountTables, task: _Task) -> Outcome:
