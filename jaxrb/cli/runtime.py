@@ -15,3 +15,11 @@ def start_jax(cpu_devices: int | None = None) -> None:
         cores = usable_cores()
         jax.config.update("jax_num_cpu_devices", max(min(cores, cpu_devices or cores), 1))
     start_cache()
+
+
+def start_jax_on_one_core() -> None:
+    """Do the same for work that is too small to share, and leave any GPU and its memory alone."""
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
+    start_jax(1)

@@ -8,7 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrb.base.arguments import whole_number
@@ -18,10 +17,9 @@ from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.limits import MAX_SEED, MAX_STEPS
 from jaxrb.base.storage import locked
 from jaxrb.control import decisions
-from jaxrb.control.learning import learn_and_decide
-from jaxrb.control.memory import Memory, Owner, read_memory, write_memory
+from jaxrb.control.memory import LastStep, Learnt, Memory, Owner, read_memory, write_memory
 from jaxrb.control.observations import Observed, read_observations
-from jaxrb.device.settings import device_settings
+from jaxrb.io.json_files import require_format
 from jaxrb.model.alignment import logged_counts
 from jaxrb.model.bandit import Bandit, with_pooled_type
 from jaxrb.model.expansion import expand_like
@@ -35,6 +33,7 @@ from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.problem import Problem, problem_from_counts
 
 _LOCK_SECONDS = 60
+_PICKLE_FORMAT = 1
 
 
 class Explained(NamedTuple):
@@ -73,10 +72,10 @@ class Controller:
         discount: float | None = None,
     ) -> None:
         self._choice = choose(policy, bandit)
+        self._options: dict[str, Any] = {"new_model": new_model, "horizon": horizon, "discount": discount}
         self._bandit = bandit
         bandit = bandit.expanded
         self._criterion = read_criterion(bandit, horizon, discount)
-        self._new_model = new_model
         source = self._choice.source
         if isinstance(source, Entry) and not source.runs_real_arms:
             others = [
@@ -93,6 +92,26 @@ class Controller:
 
     def __repr__(self) -> str:
         return f"Controller({self._bandit!r}, {self._choice.name!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the arguments and the memory in a pickle. All that was built from them is built again."""
+        choice = self._choice
+        policy = choice.name if choice.is_built_in else choice.source
+        memory = self._memory._asdict()
+        if self._memory.last_step is not None:
+            from jaxrb.control.steps import on_host
+
+            memory["last_step"] = tuple(on_host(self._memory.last_step))
+        arguments = {"bandit": self._bandit, "policy": policy, "memory": self._path} | self._options
+        return {"format_version": _PICKLE_FORMAT, "arguments": arguments, "memory": memory}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_format(state.get("format_version"), _PICKLE_FORMAT)
+        # Any warnings about the arguments were given when the controller was first made.
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            Controller.__init__(self, **state["arguments"])
+        memory = Memory(**state["memory"])
+        self._memory = memory._replace(last_step=memory.last_step and LastStep(*memory.last_step))
 
     def act(
         self,
@@ -173,12 +192,7 @@ class Controller:
                 raise InputError(
                     f"{policy.name} is not an index policy, so it has no index or rank to explain"
                 )
-            places = memory.places_of(seen.keys)
-            learnt = None
-            if today.traits.learns:
-                decision, learnt = learn_and_decide(problem, today, memory, cells, places, time)
-            else:
-                decision = decisions.decide(problem, today, memory, cells, places)
+            decision, learnt = _decide(problem, today, memory, cells, memory.places_of(seen.keys), time)
             actions = decision.actions
             next_memory = Memory(
                 memory.seed, memory.calls + 1, seen.keys, decision.places, decision.last_step, learnt
@@ -199,7 +213,7 @@ class Controller:
         ):
             memory = self._memory
             if target.exists():
-                memory = read_memory(self._path, self._owner, self._bandit, self._new_model)
+                memory = read_memory(self._path, self._owner, self._bandit, self._options["new_model"])
             result, memory = one_step(memory)
             write_memory(self._path, self._owner, memory)
         return result
@@ -251,7 +265,23 @@ class Controller:
                 return self._built
         policy = self._choice.build_for_real_arms(problem)
         if not policy.traits.has_priority_list and not policy.by_step:  # lists are followed on the host
-            with device_settings():
-                policy = policy._replace(params=jax.device_put(policy.params))
+            from jaxrb.control.steps import on_device
+
+            policy = on_device(policy)
         self._built = problem, policy
         return self._built
+
+
+def _decide(
+    problem: Problem, policy: Policy, memory: Memory, cells: Ints, places: Ints, time: int
+) -> tuple[decisions.Decision, Learnt | None]:
+    """Return today's decision, and what a learner then knows. JAX is imported only if the policy needs it."""
+    if policy.traits.has_priority_list:
+        return decisions.decide_by_list(problem, policy, memory, cells), None
+    if policy.traits.learns:
+        from jaxrb.control.learning import learn_and_decide
+
+        return learn_and_decide(problem, policy, memory, cells, places, time)
+    from jaxrb.control.steps import decide
+
+    return decide(problem, policy, memory, cells, places), None

@@ -1,31 +1,15 @@
-"""Take one step of a policy on real arms, with the same functions that the engine runs."""
+"""What a controller decides for real arms, and the decisions of an index policy, which need no JAX."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import NDArray
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.control.memory import LastStep, Memory
-from jaxrb.device.arrays import PyTree, host_array
-from jaxrb.device.random_bits import Key
-from jaxrb.device.settings import device_settings
-from jaxrb.model.bandit import rewards
-from jaxrb.policies.core.faults import arm_faults, count_faults, require_no_faults
 from jaxrb.policies.core.policy import Policy
-from jaxrb.policies.core.protocol import Arms, BlockSteps, Counts, Rule, Transition
-from jaxrb.policies.core.rationing import full_room, ration
-from jaxrb.theory.budget import Budget
 from jaxrb.theory.indices.upgrades import follow_upgrades
 from jaxrb.theory.problem import Problem
-
-# A policy with a fast path for blocks gets the arms as one padded block, so that N can change from day to
-# day with no compiling.
-_SMALLEST_BLOCK = 1024
 
 
 class Decision(NamedTuple):
@@ -36,32 +20,19 @@ class Decision(NamedTuple):
     last_step: LastStep | None = None
 
 
-def decide(problem: Problem, policy: Policy, memory: Memory, cells: Ints, places: Ints) -> Decision:
-    """Choose the actions of arms that are in `cells` [N].
-
-    `places` [N] are their groups or IDs from the last call, with −1 for newcomers.
-    """
-    rng, key = todays_randomness(memory)
-    if policy.traits.has_priority_list:
-        # A list can be followed on the host, which takes no time to compile.
-        assert policy.priority_list is not None
-        counts = np.bincount(cells, minlength=problem.n_cells)
-        allocation = follow_upgrades(problem, policy.upgrades, counts, policy.priority_list.planned)
-        return Decision(_deal(allocation.T, cells, rng) % problem.n_actions, np.zeros_like(cells))
-
-    # A policy's own memory is about the arms that it has seen, so it starts afresh if any join or leave.
-    has_same_arms = len(places) == len(memory.places) and (places >= 0).all()
-    last_step = memory.last_step if has_same_arms else None
-    with device_settings():
-        if isinstance(policy.rule.sees, Counts):
-            return _decide_on_counts(problem, policy, last_step, cells, places, key, rng)
-        return _decide_on_arms(problem, policy, last_step, cells, places, key, rng)
+def decide_by_list(problem: Problem, policy: Policy, memory: Memory, cells: Ints) -> Decision:
+    """Choose the actions of arms that are in `cells` [N], by following the policy's list on the host."""
+    assert policy.priority_list is not None
+    rng, _ = todays_randomness(memory)
+    counts = np.bincount(cells, minlength=problem.n_cells)
+    allocation = follow_upgrades(problem, policy.upgrades, counts, policy.priority_list.planned)
+    return Decision(deal(allocation.T, cells, rng) % problem.n_actions, np.zeros_like(cells))
 
 
-def todays_randomness(memory: Memory) -> tuple[np.random.Generator, Key]:
-    """Return this call's random numbers, for the host and for the device."""
+def todays_randomness(memory: Memory) -> tuple[np.random.Generator, NDArray[np.uint32]]:
+    """Return this call's random numbers: a generator for the host, and the halves of a key for the device."""
     rng = np.random.default_rng([memory.seed, memory.calls])
-    return rng, Key(*rng.integers(2**32, size=2, dtype=np.uint32))
+    return rng, rng.integers(2**32, size=2, dtype=np.uint32)
 
 
 def explain(policy: Policy, cells: Ints, actions: Ints) -> tuple[Floats, Ints]:
@@ -83,114 +54,7 @@ def explain(policy: Policy, cells: Ints, actions: Ints) -> tuple[Floats, Ints]:
     return index, 1 + np.argsort(np.lexsort([actions == 0, among_unlisted, place]))
 
 
-def _decide_on_counts(
-    problem: Problem,
-    policy: Policy,
-    last_step: LastStep | None,
-    cells: Ints,
-    group: Ints,
-    key: Key,
-    rng: np.random.Generator,
-) -> Decision:
-    assert isinstance(policy.rule.sees, Counts)
-    counts = np.bincount(cells, minlength=problem.n_cells)
-    params = policy.params
-    if policy.lookahead and policy.lookahead.params_for:
-        params = policy.lookahead.params_for(counts)
-    first_groups = np.asarray(policy.rule.sees.first_groups(params, host_array(counts, np.int32)))
-    n_groups = len(first_groups)
-    if (group < 0).all():
-        group = _deal(first_groups.T, cells, rng) % n_groups
-    group = np.where((group < 0) | (group >= n_groups), n_groups - 1, group)
-
-    slots = cells * n_groups + group
-    groups = np.bincount(slots, minlength=problem.n_cells * n_groups).reshape(-1, n_groups).T
-    step = _take_step(problem, policy._replace(params=params), last_step, groups, key)
-    allocation = np.asarray(step.actions)
-    # Within a cell, arms keep their order in the queue, so each group keeps all the members it can.
-    slots = _deal(allocation.sum(1).T, slots, rng)
-    actions = _deal(allocation.transpose(2, 0, 1), slots, rng) % problem.n_actions
-    return Decision(actions, slots % n_groups, step)
-
-
-def _decide_on_arms(
-    problem: Problem,
-    policy: Policy,
-    last_step: LastStep | None,
-    cells: Ints,
-    old_ids: Ints,
-    key: Key,
-    rng: np.random.Generator,
-) -> Decision:
-    sees = policy.rule.sees
-    assert isinstance(sees, Arms)
-    n_arms = len(cells)
-    # Arms keep their order, and newcomers take the highest IDs. A list is often sorted by type, and
-    # a policy that serves low IDs first must not always pass over the same types.
-    is_shuffled = sees.blocks is not None and len(problem.counts) > 1
-    arrival = rng.permutation(n_arms) if is_shuffled else np.arange(n_arms)
-    by_id = np.argsort(np.where(old_ids < 0, old_ids.max() + 1 + arrival, old_ids), kind="stable")
-    ids = np.argsort(by_id)
-
-    if sees.blocks is not None:
-        block_size = max(_SMALLEST_BLOCK, 1 << (n_arms - 1).bit_length())
-        block = np.pad(cells[by_id], (0, block_size - n_arms)).astype(np.int32)
-        actions = _act_on_block(sees.blocks, policy.params, problem.budget, block, np.int32(n_arms), key)
-        return Decision(np.asarray(actions, np.int64)[ids], ids)
-
-    step = _take_step(problem, policy, last_step, cells[by_id], key)
-    actions = np.asarray(step.actions, np.int64)[ids]
-    if sees.next_in_line is None:
-        return Decision(actions, ids, step)
-    # The IDs become the arms' places in the line, which a file can keep. No other memory is needed.
-    return Decision(actions, (ids - int(sees.next_in_line(step.memory))) % n_arms)
-
-
-def _take_step(
-    problem: Problem, policy: Policy, last_step: LastStep | None, state: Ints, key: Key
-) -> LastStep:
-    """Let the policy observe where its last step has led, if it took one, and then act in `state`."""
-    rule = policy.rule
-    today = host_array(state, np.int32)
-    if last_step is None:
-        # The halves of a key are independent random numbers, so swapping them gives another key.
-        memory = rule.init(policy.params, jnp.asarray(today), Key(key.second, key.first))
-    else:
-        transition = Transition(last_step.state, last_step.actions, today)
-        if isinstance(rule.sees, Arms):
-            earned = rewards(problem.model)[last_step.actions, last_step.state]
-            transition = transition._replace(rewards=host_array(earned))
-        memory = rule.observe(policy.params, last_step.memory, transition, last_step.key)
-    memory, actions, faults = checked_act(rule)(policy.params, problem.budget, memory, today, key)
-    require_no_faults(problem, policy.name, np.asarray(faults))
-    return LastStep(memory, today, actions, key)
-
-
-@lru_cache(maxsize=32)
-def checked_act(rule: Rule) -> Callable[..., tuple[PyTree, Array, Array]]:
-    """Compile the rule's `act`, so that it also returns its faults."""
-
-    def act(
-        params: PyTree, budget: Budget, memory: PyTree, state: Array, key: Key
-    ) -> tuple[PyTree, Array, Array]:
-        memory, actions = rule.act(params, memory, state, key)
-        if isinstance(rule.sees, Counts):
-            return memory, actions, count_faults(budget, state, actions)
-        faults, actions = arm_faults(budget, state, actions)
-        return memory, actions, faults
-
-    return jax.jit(act)
-
-
-@partial(jax.jit, static_argnames="steps")
-def _act_on_block(
-    steps: BlockSteps, params: PyTree, budget: Budget, cells: Array, n_arms: Array, key: Key
-) -> Array:
-    _, wishes = steps.unpack(steps.init(params, cells, key, jnp.int32(0)))
-    return ration(budget, full_room(budget, n_arms), cells, wishes)
-
-
-def _deal(sizes: np.ndarray, slots: Ints, rng: np.random.Generator) -> Ints:
+def deal(sizes: np.ndarray, slots: Ints, rng: np.random.Generator) -> Ints:
     """Line the arms up by their `slots` [N], at random within one, and cut the line into parts.
 
     The parts have the `sizes`, flattened. Returns the number of each arm's part [N].

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxrb.base.arrays import Ints
 from jaxrb.base.errors import InputError
-from jaxrb.control.decisions import Decision, checked_act, todays_randomness
+from jaxrb.control.decisions import Decision, todays_randomness
 from jaxrb.control.memory import Learnt, Memory
+from jaxrb.control.steps import checked_act, settings_for
 from jaxrb.device.arrays import host_array
 from jaxrb.device.random_bits import Key
-from jaxrb.device.settings import device_settings
 from jaxrb.policies.core.faults import require_no_faults
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Rule, Transition
@@ -29,9 +29,9 @@ def learn_and_decide(
     An arm's place is 2·cell + action from the last call, or −1 if it was not there.
     """
     rule = policy.rule
-    _, key = todays_randomness(memory)
+    key = Key(*todays_randomness(memory)[1])
     today = host_array(cells, np.int32)
-    with device_settings():
+    with settings_for(policy):
         if memory.learnt is None:
             knowledge = _first_knowledge(rule, policy.params, today, Key(key.second, key.first))
         else:
@@ -44,9 +44,9 @@ def learn_and_decide(
         # The learner counts its own steps, which need not have begun with the horizon.
         params = policy.params._replace(last_step=policy.params.last_step + (int(knowledge.time) - step))
         knowledge, actions, faults = checked_act(rule)(params, problem.budget, knowledge, today, key)
-    require_no_faults(problem, policy.name, np.asarray(faults))
-    learnt = {name: np.asarray(part) for name, part in knowledge._asdict().items() if part is not None}
-    chosen = np.asarray(actions, np.int64)
+        require_no_faults(problem, policy.name, np.asarray(faults))
+        learnt = {name: np.asarray(part) for name, part in knowledge._asdict().items() if part is not None}
+        chosen = np.asarray(actions, np.int64)
     return Decision(chosen, 2 * cells + chosen), learnt
 
 

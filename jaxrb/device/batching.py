@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 
 from jaxrb.device.counting import running_total
 
@@ -71,16 +72,31 @@ def for_one_seed(on_chunk: Callable[[Any], Any], chunk: int) -> Callable[[Any], 
 
     @on_seeds.def_vmap
     def _with_more_seeds(size: int, is_batched: list[Any], inputs: Any) -> tuple[Any, Any]:
-        def joined(leaf: Array, batched: bool) -> Array:
-            return _merged(leaf if batched else jnp.broadcast_to(leaf, (size, *leaf.shape)))
+        def with_axis(leaf: Array, batched: bool) -> Array:
+            return leaf if batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        outputs = on_seeds(jax.tree.map(joined, inputs, is_batched[0]))
-        return jax.tree.map(lambda leaf: _split(leaf, size), outputs), jax.tree.map(lambda _: True, outputs)
+        def on_own_seeds(inputs: Any) -> Any:
+            count = len(jax.tree.leaves(inputs)[0])
+            return jax.tree.map(lambda leaf: _split(leaf, count), on_seeds(jax.tree.map(_merged, inputs)))
+
+        outputs = _on_each_device(on_own_seeds, jax.tree.map(with_axis, inputs, is_batched[0]))
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     def one_seed(inputs: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[0], on_seeds(jax.tree.map(lambda leaf: leaf[None], inputs)))
 
     return one_seed
+
+
+def _on_each_device(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """Call a `function` of independent seeds. If their axis is sharded, each device takes its own part."""
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(inputs)]
+    sharded = next((one for one in shardings if one.spec[0] is not None), None)
+    if sharded is None:
+        return function(inputs)
+    spec = PartitionSpec(sharded.spec[0])
+    inputs = jax.sharding.reshard(inputs, sharded.update(spec=spec))
+    return jax.shard_map(function, mesh=sharded.mesh, in_specs=spec, out_specs=spec, check_vma=False)(inputs)
 
 
 def _split(leaf: Array, count: int) -> Array:

@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxrb.base.errors import InputError
-from jaxrb.base.forks import require_working_jax
 from jaxrb.device.arrays import host_array
 from jaxrb.device.settings import device_settings
 
@@ -30,7 +29,6 @@ class DeviceMesh:
     """
 
     def __init__(self, limit: int | None = None, local: bool = False) -> None:
-        require_working_jax()
         default = jax.config.values["jax_default_device"]
         platform = getattr(default, "platform", default)
         devices = jax.local_devices(backend=platform) if local else jax.devices(platform)

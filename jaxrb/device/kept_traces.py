@@ -26,6 +26,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxrb.base.storage import keep_in_cache
 from jaxrb.device.arrays import PyTree
+from jaxrb.device.exports import export_on_leaves
 
 _FORMAT = 1
 
@@ -127,27 +128,6 @@ def _trace(
     stored = program.serialize()
     keep_in_cache(path, zlib.compress(pickle.dumps((stored, output_structure)), 1), "trace-*.bin")
     return jax.export.deserialize(stored), output_structure
-
-
-def export_on_leaves(
-    function: Callable[..., PyTree],
-    structure: PyTreeDef,
-    shapes: list[jax.ShapeDtypeStruct],
-    platforms: list[str] | None,
-) -> tuple[jax.export.Exported, PyTreeDef]:
-    """Lower a function whose arguments have this `structure`, as a program from their leaves to its result's.
-
-    Return the program, and the structure of the result.
-    """
-    output_structures = []
-
-    def on_leaves(*leaves: jax.Array) -> list[jax.Array]:
-        outputs, output_structure = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
-        output_structures.append(output_structure)
-        return outputs
-
-    program = jax.export.export(jax.jit(on_leaves), platforms=platforms)(*shapes)
-    return program, output_structures[0]
 
 
 def _source_digest() -> str | None:

@@ -111,7 +111,7 @@ class Program(Generic[SharedT, WaveT, ResultT]):
         in_place: bool = False,
     ) -> None:
         self._attempts = _attempts(options)
-        self._jitted = partial(_jitted, mesh.jax_mesh, function, static, in_place)
+        self._jitted = partial(jitted_for_mesh, mesh.jax_mesh, function, static, in_place)
         self._shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding), example
         )
@@ -173,9 +173,10 @@ def _compile(lowered: Lowered) -> Compiled:
 
 
 @lru_cache(maxsize=64)
-def _jitted(
+def jitted_for_mesh(
     mesh: Mesh, function: Callable[..., PyTree], static: Hashable, in_place: bool, attempt: Attempt
 ) -> Wrapped:
+    """Return the function that `Program` lowers and compiles. Its result is a tuple, with the wave first."""
     run = partial(function, static)
 
     def on_one_device(shared: PyTree, wave: PyTree) -> tuple[PyTree, ...]:

@@ -1,18 +1,23 @@
 """The JAX settings that jaxrb's device code needs, whatever the user's script has chosen for its own."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import jax
 
+from jaxrb.base.forks import require_working_jax
+
 
 @contextmanager
-def tracing_settings() -> Iterator[None]:
+def device_settings() -> Iterator[None]:
     """Switch on 64-bit mode, JAX's usual rules of promotion, and compilation, inside this context alone.
 
-    Matrices are multiplied at full precision, where a GPU would otherwise drop the last bits of a float32.
+    It also leaves any mesh that the script has set. Matrices are multiplied at full precision, where a GPU
+    would otherwise drop the last bits of a float32.
     """
+    require_working_jax()
     with (
+        _with_no_mesh(),
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -23,12 +28,13 @@ def tracing_settings() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def device_settings() -> Iterator[None]:
-    """Apply the `tracing_settings`, and leave any mesh that the script has set. Every device call does so."""
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
-    with jax.set_mesh(None) if has_mesh else nullcontext(), tracing_settings():
-        yield
+def _with_no_mesh() -> AbstractContextManager[None]:
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # inside `jit`, only the abstract mesh can be changed
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 @contextmanager

@@ -111,7 +111,9 @@ def choose_widths(problem: Problem, options: CompileOptions, chunk_size: int) ->
     if options.on_cpu and options.one_kernel:
         # More states mean a smaller η, and so more seeds that need two-set's full step.
         return Widths(draws=1, full_steps=4 if problem.n_cells <= 8 else 16)
-    return Widths(draws=1024 if options.on_cpu else 2**22, full_steps=max(chunk_size // 8, 8))
+    if options.on_cpu:
+        return Widths(draws=1024, full_steps=max(chunk_size // 8, 8))
+    return Widths(draws=2**22, full_steps=chunk_size)
 
 
 def _suits_priority_loop(problem: Problem) -> bool:
@@ -214,9 +216,10 @@ def _block_loop(
 ) -> LoopSetup[BlockTables, BlockState]:
     n_arms = problem.n_arms
     capacity = min(capacity for capacity in _CAPACITIES if capacity >= n_arms)
+    policy_block_size = 128 if capacity == MANY_ARMS else 1024
     if options.on_cpu:
         default_seeds = 64 if capacity == MANY_ARMS else 8
-        block_size = 128 if capacity == MANY_ARMS else 1024
+        block_size = policy_block_size
     else:
         default_seeds = 1024 if capacity == MANY_ARMS else 64
         block_size = 1024 if capacity == MANY_ARMS else 2**14
@@ -230,7 +233,7 @@ def _block_loop(
         return BlockTables(host_array(n_arms, np.int32), steps.build_tables(problem.model, policy.params))
 
     return LoopSetup(
-        loop=BlockLoop(steps),
+        loop=BlockLoop(steps, policy_block_size),
         options=options,
         start=drawn_start(problem, cells // problem.n_states) if counts is None else host_array(cells),
         build_tables=build_tables,
@@ -283,7 +286,11 @@ def _for_large_models(chunk_size: int, entries_per_seed: int, options: CompileOp
 
 
 def _for_few_seeds(chunk_size: int, n_seeds: int | None, options: CompileOptions, small: int = 8) -> int:
-    """Shrink a chunk that would be mostly padding. Each size is compiled apart, so there are only three."""
-    if not options.on_cpu or n_seeds is None or n_seeds > _VERY_FEW_SEEDS:
+    """Shrink a chunk that would be mostly padding. Each size is compiled apart, so there are only a few."""
+    if n_seeds is None:
+        return chunk_size
+    if not options.on_cpu:
+        return min(chunk_size, 1 << (n_seeds - 1).bit_length())
+    if n_seeds > _VERY_FEW_SEEDS:
         return chunk_size
     return min(chunk_size, 1 if n_seeds < 4 else small)

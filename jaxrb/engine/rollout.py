@@ -75,6 +75,8 @@ class Rollout:
             self.batch_size = setup.default_seeds * mesh.size
             if is_long_run:
                 self.batch_size = n_seeds or max(self.batch_size, _FEWEST_DEFAULT_SEEDS)
+            elif n_seeds is not None:
+                self.batch_size = min(self.batch_size, n_seeds)
             self._require_memory(setup.bytes_per_seed, is_long_run)
 
             self.inputs = mesh.share(step_inputs(policy, seed, setup.build_tables(), self._accumulator))

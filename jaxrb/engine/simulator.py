@@ -1,8 +1,10 @@
 """Offer the engine's own step as a pure function, for users to `jit`, `vmap` and `scan`."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from jax import Array
 
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.batching import for_one_seed
+from jaxrb.device.devices import DeviceMesh
+from jaxrb.device.exports import for_any_script
 from jaxrb.device.programs import CompileOptions
 from jaxrb.device.settings import device_settings
 from jaxrb.engine.accumulators import Accumulator, Sums, build_accumulator
@@ -47,6 +51,14 @@ class Simulator:
     budget: Any
     bound: float
     warnings: list[str]
+    # The arguments of `simulator`. They are no field, so `dataclasses.replace` does not carry them over.
+    _arguments: ClassVar[dict[str, Any] | None] = None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle the call that made it, since compiled functions cannot be pickled."""
+        if self._arguments is None:  # a user has put it together
+            return super().__reduce_ex__(protocol)
+        return partial(simulator, **self._arguments), ()
 
 
 def simulator(
@@ -74,8 +86,8 @@ def simulator(
     problem = make_problem(bandit, arms, budget, horizon, discount)
     choice = choose(policy, problem.model)
     built = choice.build(problem)
-    options = CompileOptions(on_cpu=jax.default_backend() == "cpu", one_kernel=False, padded=False)
-    with device_settings(), jax.ensure_compile_time_eval():
+    options = CompileOptions(on_cpu=DeviceMesh(1, local=True).on_cpu, one_kernel=False, padded=False)
+    with jax.ensure_compile_time_eval(), device_settings():
         setup = choose_loop(problem, built, None if problem.horizon else problem.start, None, options)
         tally_only = Accumulator(build_loss_tables(problem), tallies_every_seed=True)
         first_inputs = step_inputs(built, 0, setup.build_tables(), tally_only)
@@ -106,9 +118,9 @@ def simulator(
             return (state, None), _info(problem, losses, chunk.sums, False)
         return (state, times + 1), _info(problem, losses, chunk.sums, times != times[0])
 
-    first_state = for_one_seed(_in_64_bits(init_chunk), setup.chunk_size)
-    next_state = for_one_seed(_in_64_bits(step_chunk), setup.chunk_size)
-    return Simulator(
+    first_state = for_one_seed(for_any_script(init_chunk), setup.chunk_size)
+    next_state = for_one_seed(for_any_script(step_chunk), setup.chunk_size)
+    result = Simulator(
         init=jax.jit(lambda key: first_state(_key_bits(key))),
         step=jax.jit(lambda state, key: next_state((state, _key_bits(key)))),
         policy=built.name,
@@ -117,6 +129,9 @@ def simulator(
         bound=problem.bound,
         warnings=[*problem.warnings, *choice.warnings, *built.warnings],
     )
+    arguments = {"bandit": bandit, "policy": policy, "arms": arms, "budget": deepcopy(budget)}
+    object.__setattr__(result, "_arguments", arguments | {"horizon": horizon, "discount": discount})
+    return result
 
 
 def _info(problem: Problem, losses: LossTables, sums: Sums, is_out_of_step: Array | bool) -> Info:
@@ -134,33 +149,3 @@ def _key_bits(key: Array) -> Array:
     """Return two uint32 numbers from a JAX key of any kind."""
     data = jax.random.key_data(key)
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-
-
-def _in_64_bits(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    """Make a function that needs 64-bit mode callable from a script that may have it off.
-
-    The function is lowered in that mode and called as a finished program, and its results take the widths
-    that the script works in.
-    """
-
-    def call(inputs: PyTree) -> PyTree:
-        script_is_64_bit = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        leaves, structure = jax.tree.flatten(inputs)
-        output_structures = []
-
-        def on_leaves(*leaves: Array) -> list[Array]:
-            outputs, output_structure = jax.tree.flatten(function(jax.tree.unflatten(structure, leaves)))
-            output_structures.append(output_structure)
-            return outputs if script_is_64_bit else [_as_32_bits(leaf) for leaf in outputs]
-
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        with device_settings():
-            program = jax.export.export(jax.jit(on_leaves))(*shapes)
-        return jax.tree.unflatten(output_structures[0], program.call(*leaves))
-
-    return call
-
-
-def _as_32_bits(leaf: Array) -> Array:
-    narrower = {"float64": jnp.float32, "int64": jnp.int32, "uint64": jnp.uint32}.get(str(leaf.dtype))
-    return leaf if narrower is None else leaf.astype(narrower)

@@ -10,10 +10,11 @@ from jaxrb.device.counting import total
 from jaxrb.device.padding import arms_are_few
 from jaxrb.device.random_bits import Key
 from jaxrb.device.selection import LABEL_BITS, random_labels
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.coins import Coins, build_coins, policy_bits_per_arm, random_actions
 from jaxrb.policies.core.definition import Definition, PlotStyle
 from jaxrb.policies.core.policy import Policy
-from jaxrb.policies.core.protocol import Arms, Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Arms, Counts, Rule
 from jaxrb.policies.core.rationing import full_room, most_pulls, pull_lowest, ration
 from jaxrb.theory.budget import Budget
 from jaxrb.theory.problem import Problem

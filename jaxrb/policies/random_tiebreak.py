@@ -7,10 +7,11 @@ from jax import Array
 
 from jaxrb.device.counting import total
 from jaxrb.device.random_bits import Key
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.coins import Coins, build_coins
 from jaxrb.policies.core.definition import Definition, PlotStyle, needs_the_papers_case
 from jaxrb.policies.core.policy import Policy, Traits
-from jaxrb.policies.core.protocol import Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Counts, Rule
 from jaxrb.policies.core.rationing import most_pulls
 from jaxrb.theory.budget import Budget
 from jaxrb.theory.problem import Problem

@@ -10,11 +10,12 @@ from jax import Array
 from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import all_in_last_group, total
 from jaxrb.device.random_bits import Key
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.coins import Coins, build_coins
 from jaxrb.policies.core.definition import Definition, PlotStyle, needs_the_papers_case
 from jaxrb.policies.core.policy import Policy, Traits
 from jaxrb.policies.core.projection import halvings_for, project
-from jaxrb.policies.core.protocol import Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Counts, Rule
 from jaxrb.policies.core.rationing import meet_budget, most_pulls
 from jaxrb.theory.budget import Budget
 from jaxrb.theory.problem import Problem

@@ -9,8 +9,9 @@ from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.accumulators import SumAccumulator, TallyAccumulator
 from jaxrb.engine.losses import build_loss_tables
 from jaxrb.engine.rollout import Rollout
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.policy import Policy
-from jaxrb.policies.core.protocol import Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Counts, Rule
 from jaxrb.theory.problem import make_problem
 from tests.helpers import build_policy, instance
 

@@ -10,10 +10,11 @@ from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.choice import Choice
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.policy import Policy
-from jaxrb.policies.core.protocol import Arms, Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Arms, Counts, Rule
 from jaxrb.policies.registry import Entry
 from jaxrb.theory.problem import make_problem
 from tests import reference

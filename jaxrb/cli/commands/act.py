@@ -14,7 +14,7 @@ from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.cli import options
 from jaxrb.cli.output import report, say, warn
-from jaxrb.cli.runtime import start_jax
+from jaxrb.cli.runtime import start_jax_on_one_core
 
 
 @options.with_source
@@ -61,10 +61,11 @@ def act(
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts)
     names, seen = read_arms(arms, bandit, source.encoding, source.columns)
-    start_jax(1)
     from jaxrb.policies.core.choice import choose
 
     choice = choose(policy, bandit)
+    if "jax" in sys.modules:  # the file of an index policy has not imported it, and its steps will not
+        start_jax_on_one_core()
     is_fresh = memory is None and seed is None
     seed = secrets.randbelow(MAX_SEED + 1) if is_fresh else seed or 0
     controller = jaxrb.Controller(

@@ -5,7 +5,7 @@ import math
 import jaxrb
 from jaxrb.cli import options
 from jaxrb.cli.output import report
-from jaxrb.cli.runtime import start_jax
+from jaxrb.cli.runtime import start_jax_on_one_core
 
 
 @options.with_source
@@ -17,7 +17,7 @@ def exponent(
 ) -> None:
     """Compute the C of gap ≈ exp(−C·N), or say why there is none."""
     bandit = source.load()
-    start_jax(1)
+    start_jax_on_one_core()
     result = jaxrb.exponent(bandit, policy, seed=seed)
     answer = f"No exponent. {result.reason}"
     if result.exponent is not None:

@@ -3,6 +3,7 @@
 Each block is small enough to stay in the cache. There are spare blocks, which keeps N out of the shapes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -49,9 +50,14 @@ class _Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockLoop(Loop[BlockTables, BlockState]):
-    """Serves the arms in the order of their IDs, a block at a time."""
+    """Serves the arms in the order of their IDs, a block at a time.
+
+    An arm's random bits depend on the `policy_block_size`, which is the number of arms that the policy's
+    functions are given. So that is the same on every device, and a wider block is made of several such.
+    """
 
     steps: BlockSteps
+    policy_block_size: int
     seed_axis: ClassVar[int] = 1
 
     def start(self, inputs: StepInputs[BlockTables], start: Start, paths: Array) -> BlockState:
@@ -60,7 +66,7 @@ class BlockLoop(Loop[BlockTables, BlockState]):
         key = path_keys(inputs.seed, paths, inputs.begin, FOR_FIRST_MEMORY)
 
         def start_block(block: Array) -> Array:
-            return jax.vmap(self.steps.init, (None, 0, 0, None))(inputs.params, cells[:, block], key, block)
+            return self._on_block(partial(self.steps.init, inputs.params), [cells[:, block]], key, block)
 
         packed = lax.map(start_block, jnp.arange(cells.shape[1], dtype=jnp.int32))
         return BlockState(packed, None if self.steps.score is None else jnp.zeros_like(packed))
@@ -83,8 +89,8 @@ class BlockLoop(Loop[BlockTables, BlockState]):
             if scores is not None and limit is not None:
                 wishes = (_block(scores, block) < limit[:, None]).astype(jnp.int32)
             actions, room = _ration_block(inputs.budget, progress.room, cells, wishes, is_real)
-            move_seeds = jax.vmap(self.steps.move, (None, None, 0, 0, 0, None))
-            moved = move_seeds(inputs.params, moves, packed, actions, key, block)
+            move = partial(self.steps.move, inputs.params, moves)
+            moved = self._on_block(move, [packed, actions], key, block)
 
             def rows() -> Array:
                 return actions * n_cells + self.steps.unpack(packed)[0]
@@ -101,6 +107,18 @@ class BlockLoop(Loop[BlockTables, BlockState]):
         last = lax.fori_loop(jnp.int32(0), _blocks_in_use(n_arms, block_size), step_block, first)
         return Step(BlockState(last.packed, scores), last.tally, last.amounts, no_faults(key))
 
+    def _on_block(self, function: Callable[..., Array], arrays: list[Array], key: Key, block: Array) -> Array:
+        """Apply one of the policy's functions to every seed's `arrays` [seeds, block size]."""
+        n_seeds, block_size = arrays[0].shape
+        n_parts = block_size // self.policy_block_size
+        on_seeds = jax.vmap(function, (*[0] * len(arrays), 0, None))
+        if n_parts == 1:
+            return on_seeds(*arrays, key, block)
+        parts = [array.reshape(n_seeds, n_parts, -1) for array in arrays]
+        numbers = block * n_parts + jnp.arange(n_parts, dtype=jnp.int32)
+        on_parts = jax.vmap(on_seeds, (*[1] * len(arrays), None, 0), 1)
+        return on_parts(*parts, key, numbers).reshape(n_seeds, block_size)
+
     def _scores_and_cutoff(
         self, inputs: StepInputs[BlockTables], state: BlockState, key: Key
     ) -> tuple[Array | None, Array | None]:
@@ -113,7 +131,7 @@ class BlockLoop(Loop[BlockTables, BlockState]):
         n_blocks = _blocks_in_use(n_arms, block_size)
 
         def score_block(block: Array, scores: Array) -> Array:
-            drawn = jax.vmap(score, (0, 0, None))(_block(state.packed, block), key, block)
+            drawn = self._on_block(score, [_block(state.packed, block)], key, block)
             return _with_block(
                 scores, block, jnp.where(_real_arms(n_arms, block, block_size), drawn, TOP_SCORE)
             )

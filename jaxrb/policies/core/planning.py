@@ -17,10 +17,12 @@ from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import round_at_random, running_total, total
 from jaxrb.device.random_bits import Key
 from jaxrb.policies import lp_index
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.faults import UNSOLVED_PLAN, count_faults
-from jaxrb.policies.core.index_policy import UpgradeList, take_what_fits
+from jaxrb.policies.core.index_policy import UpgradeList
+from jaxrb.policies.core.index_steps import take_what_fits
 from jaxrb.policies.core.policy import Policy, Traits
-from jaxrb.policies.core.protocol import Counts, Rule, allocation_of_pulls
+from jaxrb.policies.core.protocol import Counts, Rule
 from jaxrb.policies.core.rationing import fewest_pulls, meet_budget, most_pulls
 from jaxrb.theory.budget import Budget
 from jaxrb.theory.lp.tableau import Tableau, stack_tableaux

@@ -15,19 +15,19 @@ All are int32. The actions on counts are called an *allocation*. It may move arm
 arm then stays in its new group as it moves to its next state.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.custom_batching import custom_vmap
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxrb.device.arrays import PyTree
-from jaxrb.device.fusion import fusion_barrier
-from jaxrb.device.random_bits import Key
 from jaxrb.model.bandit import Bandit
-from jaxrb.sampling.categorical import Categorical
+
+if TYPE_CHECKING:  # an index policy on real arms runs without JAX
+    from jax import Array
+
+    from jaxrb.device.random_bits import Key
+    from jaxrb.sampling.categorical import Categorical
 
 
 class Transition(NamedTuple):
@@ -131,60 +131,3 @@ class Rule(NamedTuple):
     act: Callable[[PyTree, PyTree, Array, Key], tuple[PyTree, Array]]
     init: Callable[[PyTree, Array, Key], PyTree] = _no_memory
     observe: Callable[[PyTree, PyTree, Transition, Key], PyTree] = _keep_memory
-
-
-@custom_vmap
-def allocation_of_pulls(groups: Array, pulls: Array) -> Array:
-    """Return the allocation [..., 2, cells] that makes these `pulls` among the `groups` [..., cells]."""
-    return jnp.stack([groups - pulls, pulls], -2)
-
-
-@allocation_of_pulls.def_vmap
-def _allocation_of_many_seeds(
-    n_seeds: int, is_batched: list[bool], groups: Array, pulls: Array
-) -> tuple[Array, bool]:
-    """Do the same with the seed axis last in memory, as the engine keeps it.
-
-    Left to itself, `vmap` stacks with that axis first, and the transposes then cost a sixth of a short step.
-    """
-
-    def seeds_last(array: Array, has_seeds: bool) -> Array:
-        return jnp.moveaxis(array if has_seeds else jnp.broadcast_to(array, (n_seeds, *array.shape)), 0, -1)
-
-    groups, pulls = map(seeds_last, (groups, pulls), is_batched)
-    # A flat array has only one layout. Groups with a negative count are a fault, whatever the pulls are.
-    flat_pulls = fusion_barrier(groups.ravel()[0], pulls.ravel).reshape(pulls.shape)
-    return jnp.moveaxis(jnp.stack([groups - flat_pulls, flat_pulls], -3), -1, 0), True
-
-
-def first_memory(rule: Rule, params: PyTree, state: Array, key: Key) -> PyTree:
-    """Return the rule's first memory, in dtypes that are wide enough for every later step.
-
-    A compiled loop needs one dtype for each array, but a memory may start as an integer and go on as a
-    float. One array can then widen another in the following step, so steps are traced until none changes.
-    """
-
-    def one_step(memory: PyTree) -> PyTree:
-        memory, actions = rule.act(params, memory, state, key)
-        return rule.observe(params, memory, Transition(state, actions, state, jnp.zeros(state.shape)), key)
-
-    def dtypes(memory: PyTree) -> list[Any]:
-        return [leaf.dtype for leaf in jax.tree.leaves(memory)]
-
-    memory = jax.tree.map(jnp.asarray, rule.init(params, state, key))
-    while dtypes(memory):
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), memory)
-        widened = jax.tree.map(_widened, memory, jax.eval_shape(one_step, shapes))
-        if dtypes(widened) == dtypes(memory):
-            break
-        memory = widened
-    return memory
-
-
-def in_dtypes_of(first: PyTree, memory: PyTree) -> PyTree:
-    """Return `memory` in the dtypes of the `first` one, which `first_memory` has made wide enough."""
-    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), first, memory)
-
-
-def _widened(old: Array, new: jax.ShapeDtypeStruct) -> Array:
-    return old if old.dtype == new.dtype else old.astype(jnp.promote_types(old.dtype, new.dtype))

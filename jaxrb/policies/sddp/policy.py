@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import NotApplicable, policy_not_applicable
+from jaxrb.device.settings import on_the_cpu
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.definition import Definition, PlotStyle
 from jaxrb.policies.core.planning import MOST_HORIZON_ENTRIES, planner, planner_by_step
@@ -68,9 +69,10 @@ def build_for_real_arms(problem: Problem) -> Policy:
         raise policy_not_applicable("sddp", reason)
     _require_room(problem)
     rounded = _with_rounded_numbers(problem)
+    with on_the_cpu():
+        cuts = kept_on_disk(rounded)
     scaled = [
-        Cuts(np.zeros_like(levels), slopes + levels[:, None] / rounded.n_arms)
-        for levels, slopes in kept_on_disk(rounded)
+        Cuts(np.zeros_like(levels), slopes + levels[:, None] / rounded.n_arms) for levels, slopes in cuts
     ]
     return _with_cuts(problem, rounded, scaled)
 

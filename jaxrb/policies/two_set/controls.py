@@ -13,7 +13,7 @@ from jax import Array
 from jaxrb.base.arrays import Floats
 from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import round_at_random, running_total, times, total
-from jaxrb.policies.core.protocol import allocation_of_pulls
+from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.rationing import meet_budget
 from jaxrb.theory.problem import Problem
 
