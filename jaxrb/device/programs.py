@@ -43,6 +43,8 @@ _ONE_KERNEL_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
 _COMMAND_BUFFER_OPTIONS = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
     "xla_gpu_graph_min_graph_size": 1,
+    # These turn a slice at a loop's counter into a copy that no command buffer can hold.
+    "xla_disable_hlo_passes": "dynamic-slice-fusion-rewriter-v2,fusion-dynamic-memcpy-rewriter",
 }
 # JAX 0.11.1 dropped that code generator. From 0.12.1 on, XLA makes one kernel of a loop without being asked.
 MUST_ASK_FOR_ONE_KERNEL = jax.__version_info__ < (0, 11, 1)

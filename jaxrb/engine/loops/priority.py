@@ -68,8 +68,8 @@ class PriorityTables(NamedTuple):
             fast. If they are flat, they are the two parts of one complex table, so that one access reads
             both. Over a horizon there are none, since the accumulator has each step's own.
         reward_range, least_reward: the unit of those two tables, and what the reward counts from.
-        moves: with few states, each arm's cumulative probabilities in units of 2⁻³¹, as
-            [blocks, 2·S, S − 1, 1, block size]. Otherwise, alias tables, unless no row has more than two
+        moves: with few states, each arm's cumulative probabilities in units of 2⁻³¹, as S − 1 tables
+            of its own rows. Otherwise, alias tables, unless no row has more than two
             outcomes, as with two hidden states. Each row is then one uint64 of a flat table.
     """
 
@@ -82,7 +82,7 @@ class PriorityTables(NamedTuple):
     cost_and_reward: tuple[Array, ...]
     reward_range: Array
     least_reward: Array
-    moves: Array | Categorical
+    moves: tuple[Array, ...] | Array | Categorical
 
 
 def has_flat_tables(problem: Problem) -> bool:
@@ -146,12 +146,12 @@ def build_priority_tables(problem: Problem, orders: list[Ints]) -> PriorityTable
             cost_and_reward=() if problem.horizon else (both,),
             moves=_flat_moves(problem),
         )
-    cumulative = model.P.cumsum(3)[..., :-1].transpose(2, 1, 3, 0)
+    cumulative = model.P.cumsum(3)[..., :-1].transpose(3, 2, 1, 0)
     thresholds = (np.rint(cumulative * 2**31) - 1).astype(np.int32)
     return tables(
         score=host_array(np.stack([*map(own_rows, score)])),
         cost_and_reward=() if problem.horizon else (own_rows(reduced_cost), own_rows(reward)),
-        moves=in_blocks(thresholds.reshape(2 * n_states, n_states - 1, len(counts))[..., kind], 2**31 - 1),
+        moves=tuple(in_blocks(one.reshape(2 * n_states, -1)[:, kind], 2**31 - 1) for one in thresholds),
     )
 
 
@@ -200,7 +200,7 @@ class PriorityLoop(Loop[PriorityTables, Array]):
         tables = inputs.transition_tables
         number = time if len(tables.score) > 1 else 0
         tables = tables._replace(score=tables.score[number], top_score=tables.top_score[number])
-        _, n_cells, n_tallied = tally.shape
+        n_cells = inputs.budget.spend.shape[2]
         # An arm's row in a table is its action times the stride, plus its first row, plus its state.
         stride = self.n_states if self._has_own_rows else n_cells
         first_row = 0 if self._has_own_rows else tables.first_cell
@@ -210,21 +210,47 @@ class PriorityLoop(Loop[PriorityTables, Array]):
         rows = fusion_barrier(
             time, lambda: jnp.where(scores < limit[:, None], stride, 0).astype(jnp.int32) + first_row + state
         )
-        # From here on only the rows are read, so that XLA can write the next states over the present ones.
-        actions = (rows >= stride).astype(jnp.int32)
-        states = rows - first_row - actions * stride
 
-        by_seed = (actions * n_cells + tables.first_cell + states).swapaxes(0, 1)
+        # From here on only the rows are read, so that XLA can write the next states over the present ones.
+        def actions_and_states(rows: Array) -> tuple[Array, Array]:
+            actions = (rows >= stride).astype(jnp.int32)
+            return actions, rows - first_row - actions * stride
+
+        def by_seed(rows: Array) -> Array:
+            actions, states = actions_and_states(rows)
+            return (actions * n_cells + tables.first_cell + states).swapaxes(0, 1).reshape(rows.shape[1], -1)
+
         is_real = tables.is_real.ravel()
-        tally = tally_arms(tally, by_seed[:n_tallied].reshape(n_tallied, -1), is_real)
+        if self._tallies_own_rows(inputs):
+            tally += rows[:, :1] == jnp.arange(2 * self.n_states, dtype=jnp.int32)[:, None]
+        else:
+            tally = tally_arms(tally, by_seed(rows[:, : tally.shape[-1]]), is_real)
         packed_rows = None
-        if not isinstance(moves := tables.moves, Categorical) and moves.ndim == 1:
+        if not isinstance(moves := tables.moves, tuple):
             packed_rows = fusion_barrier(time, lambda: lookup(moves, rows))
         if tables.cost_and_reward:
-            amounts = self._amounts(tables, rows, packed_rows, states, actions, time)
+            amounts = self._amounts(tables, rows, packed_rows, partial(actions_and_states, rows), time)
         else:
-            amounts = inputs.accumulator.amounts_of_arms(by_seed.reshape(len(by_seed), -1), is_real)
+            amounts = inputs.accumulator.amounts_of_arms(by_seed(rows), is_real)
         return Step(_next_states(tables, rows, packed_rows, key, time), tally, amounts, no_faults(key))
+
+    def working_tally(self, inputs: StepInputs[PriorityTables], empty: Array) -> Array:
+        """Give each arm its own rows [blocks, 2·S, block size], if it can, so that a step need not scatter."""
+        if not self._tallies_own_rows(inputs):
+            return empty
+        return jnp.zeros((len(inputs.transition_tables.is_real), 2 * self.n_states, _BLOCK_SIZE), jnp.int32)
+
+    def finished_tally(self, inputs: StepInputs[PriorityTables], empty: Array, working: Array) -> Array:
+        """Add the arms' own rows to the cells of their types."""
+        if not self._tallies_own_rows(inputs):
+            return working
+        tables = inputs.transition_tables
+        actions, states = np.divmod(np.arange(2 * self.n_states, dtype=np.int32)[:, None], self.n_states)
+        rows = actions * empty.shape[1] + tables.first_cell + states
+        return empty.ravel().at[rows].add(working * tables.is_real).reshape(empty.shape)
+
+    def _tallies_own_rows(self, inputs: StepInputs[PriorityTables]) -> bool:
+        return self._has_own_rows and not inputs.accumulator.tallies_every_seed
 
     @property
     def _has_own_rows(self) -> bool:
@@ -235,11 +261,13 @@ class PriorityLoop(Loop[PriorityTables, Array]):
         tables: PriorityTables,
         rows: Array,
         packed_rows: Array | None,
-        states: Array,
-        actions: Array,
+        actions_and_states: Callable[[], tuple[Array, Array]],
         time: Array,
     ) -> Array:
-        """Return the step's amounts [4, seeds], as `LossTables.amounts_of_arms` would but faster."""
+        """Return the step's amounts [4, seeds], as `LossTables.amounts_of_arms` would but faster.
+
+        `actions_and_states` is a function so that XLA computes them where they are summed.
+        """
 
         def entries(table: Array, row: Array) -> Array:
             # The padding's own rows hold 0, but in a flat table it reads those of the first type.
@@ -250,7 +278,7 @@ class PriorityLoop(Loop[PriorityTables, Array]):
         def add_up(table: Array, dtype: type) -> Array:
             return _sum_over_arms(time, lambda: entries(table, rows), dtype) * tables.reward_range
 
-        def markers() -> Array:
+        def markers(states: Array) -> Array:
             if packed_rows is not None:
                 return (packed_rows.astype(jnp.uint32) >> 2 * _STATE_BITS).astype(jnp.int32) * tables.is_real
             if self.n_states > _MOST_PACKED_STATES:
@@ -260,6 +288,10 @@ class PriorityLoop(Loop[PriorityTables, Array]):
             place = (packed >> _PLACE_BITS * (state % _PLACES_PER_INTEGER)) % (1 << _PLACE_BITS)
             return jnp.square(place.astype(jnp.int32))
 
+        def markers_and_pulls() -> Array:
+            actions, states = actions_and_states()
+            return total(markers(states) << _PULL_BITS | actions)
+
         if self._has_own_rows:
             reduced_cost, reward = (add_up(table, jnp.float64) for table in tables.cost_and_reward)
         else:
@@ -267,7 +299,7 @@ class PriorityLoop(Loop[PriorityTables, Array]):
             reduced_cost = both.real
             reward = both.imag
         reward += tables.is_real.sum() * tables.least_reward
-        packed = fusion_barrier(time, lambda: total(markers() << _PULL_BITS | actions))
+        packed = fusion_barrier(time, markers_and_pulls)
         pulls = packed & (1 << _PULL_BITS) - 1
         return jnp.stack([reduced_cost, reward, (packed >> _PULL_BITS).sum(0), pulls.sum(0)])
 
@@ -302,7 +334,7 @@ def _next_states(
         return tables.moves.draw(rows, bits) * tables.is_real
     uniform = (bits >> 1).astype(jnp.int32)
     next_states = jnp.zeros_like(rows)
-    for threshold in jnp.moveaxis(tables.moves, 2, 0):
+    for threshold in tables.moves:
         next_states += (uniform > _entry(threshold, rows)).astype(jnp.int32)
     return next_states
 

@@ -105,6 +105,14 @@ class Loop(ABC, Generic[TablesT, StateT]):
     ) -> Step[StateT]:
         """Let the policy act, and move the arms. `key` [seeds] is this step's."""
 
+    def working_tally(self, inputs: StepInputs[TablesT], empty: Array) -> Array:
+        """Return an `empty` tally [A, cells, seeds] in the form that `step` adds to."""
+        return empty
+
+    def finished_tally(self, inputs: StepInputs[TablesT], empty: Array, working: Array) -> Array:
+        """Return the `working` tally in the form of the `empty` one again."""
+        return working
+
 
 def start_chunk(
     loop: Loop[TablesT, StateT], shared: tuple[StepInputs[TablesT], Start], paths: Array
@@ -127,10 +135,12 @@ def advance_chunk(
         sums = sums._replace(tally=step.tally, faults=sums.faults | step.faults)
         return step.state, now.accumulator.add_step(sums, step.amounts, time)
 
+    sums = inputs.accumulator.resume(chunk.sums)
+    empty_tally = sums.tally
+    first = chunk.state, sums._replace(tally=loop.working_tally(inputs, empty_tally))
     # This is not a `lax.scan`, whose length would be a shape and so be compiled into the program.
-    first = chunk.state, inputs.accumulator.resume(chunk.sums)
     state, sums = lax.fori_loop(inputs.begin, inputs.end, take_step, first)
-    return Chunk(chunk.paths, state, sums)
+    return Chunk(chunk.paths, state, sums._replace(tally=loop.finished_tally(inputs, empty_tally, sums.tally)))
 
 
 def no_faults(key: Key) -> Array:
