@@ -10,10 +10,11 @@ from jaxrb.device.batching import compact, for_batches_of
 from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.indexing import lookup
 from jaxrb.device.padding import arms_are_few
-from jaxrb.device.random_bits import POLICY_SLOT, Key
+from jaxrb.device.random_bits import POLICY_SLOT, Key, unpack_bits
 from jaxrb.model.bandit import transitions
 from jaxrb.model.transitions import DenseTransitions
 from jaxrb.sampling.by_arm import ByArm, build_by_arm, move_by_arm
+from jaxrb.sampling.categorical import Categorical
 from jaxrb.sampling.chains import Chains, build_chains
 from jaxrb.sampling.rejection import Rejection
 from jaxrb.theory.problem import Problem
@@ -102,20 +103,22 @@ def _move_by_chains(chains: Chains, allocation: Array, key: Key, lanes: int) -> 
     chain = number % (n_actions * n_cells)
     reach = chains.reach[chain]
     last_target = group * n_cells + chains.last_target[chain]
-    all_rows = jnp.stack(
-        _Rows(number, group, chains.first[chain], chains.first[chain + 1], reach, last_target), 1
-    )
+    every_row = _Rows(number, group, chains.first[chain], chains.first[chain + 1], reach, last_target)
+    all_rows = jnp.stack(every_row, 1)
     n_rounds = (arms.max(1) + reach - 1) // reach
 
     def move_rows(round_number: Array, rows: _Rows, next_counts: Array) -> Array:
+        def slot_of(link: Array) -> Array:
+            # A row takes at most 4·S rounds, so the address fits 31 bits.
+            return ((round_number * len(chains.target) + link) * MAX_GROUPS + rows.group)[:, None]
+
         def follow_link(depth: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             left, next_counts = state
             link = jnp.minimum(rows.first_link + depth, rows.end_link)
-            # A row takes at most 4·S rounds, so the address fits 31 bits.
-            slot = (round_number * len(chains.target) + link) * MAX_GROUPS + rows.group
+            slot = slot_of(link)
             # In a batch of several rows, the shorter chains end before the loop does.
             trials = jnp.where((link < rows.end_link)[:, None], left, 0) if batch_size > 1 else left
-            moved = fusion_barrier(depth, lambda: chains.sampler.draw(link, trials, key, slot[:, None]))
+            moved = fusion_barrier(depth, lambda: chains.sampler.draw(link, trials, key, slot))
             return left - moved, _add_arms(
                 next_counts, rows.group * n_cells + lookup(chains.target, link), moved
             )
@@ -124,11 +127,16 @@ def _move_by_chains(chains: Chains, allocation: Array, key: Key, lanes: int) -> 
         first = jnp.clip(not_yet_moved, 0, rows.reach[:, None]), next_counts
         longest_chain = (rows.end_link - rows.first_link).max()
         left, next_counts = lax.fori_loop(jnp.int32(0), longest_chain, follow_link, first)
-        return _add_arms(next_counts, rows.last_target, left)
+        if chains.remainder is None:
+            return _add_arms(next_counts, rows.last_target, left)
+        return _move_one_by_one(chains.remainder, rows, left, key, slot_of(rows.first_link), next_counts)
 
     def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
         round_number, next_counts = state
         has_arms = round_number < n_rounds
+        if batch_size == len(arms):  # all rows move at once, so those that have arms need no gathering
+            rows = every_row._replace(reach=jnp.where(has_arms, reach, 0))
+            return round_number + 1, move_rows(round_number, rows, next_counts)
         # The filler has no links and a reach of 0, so it moves nobody.
         due_rows = compact(all_rows, has_arms, len(arms) + batch_size, filler=0)
 
@@ -142,6 +150,25 @@ def _move_by_chains(chains: Chains, allocation: Array, key: Key, lanes: int) -> 
     first = jnp.int32(0), jnp.zeros((n_groups * n_cells, n_seeds), jnp.int32)
     _, next_counts = lax.while_loop(lambda state: (state[0] < n_rounds).any(), one_round, first)
     return next_counts.reshape(n_groups, n_cells, n_seeds)
+
+
+def _move_one_by_one(
+    remainder: Categorical, rows: _Rows, left: Array, key: Key, slot: Array, counts: Array
+) -> Array:
+    """Add the arms that are `left` [rows, seeds] to the `counts` [G·cells, seeds], two in each turn."""
+    n_seeds = counts.shape[1]
+    chain = rows.number[:, None] % len(remainder.table)
+    first_place = rows.last_target[:, None] * n_seeds + jnp.arange(n_seeds, dtype=jnp.int32)
+
+    def move_two(turn: Array, counts: Array) -> Array:
+        # The binomials have taken attempt 0 of each slot.
+        both = unpack_bits(fusion_barrier(turn, lambda: key.packed_bits(slot, turn + 1)))
+        for number, bits in enumerate(both):
+            places = first_place + remainder.draw(chain, bits) * n_seeds
+            counts = _add_arms(counts, places, (left > 2 * turn + number).astype(jnp.int32))
+        return counts
+
+    return lax.fori_loop(jnp.int32(0), (left.max() + 1) // 2, move_two, counts.ravel()).reshape(counts.shape)
 
 
 def _add_arms(counts: Array, cells: Array, arms: Array) -> Array:

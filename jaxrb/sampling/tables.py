@@ -21,6 +21,8 @@ from jaxrb.sampling.alias import pack, pick
 
 # Tables are padded to this cap of 32 MB, so that one compiled program serves every N.
 CAPACITY = 2**23
+# A number of trials times a slope must fit in an int32.
+LARGEST_REACH = 2**20
 _LOG_TAIL = 34 * np.log(2)
 _SLOPE_BITS = 10
 _BUILD_ENTRIES = 2**17
@@ -76,7 +78,7 @@ def table_size(p: Floats, reach: Ints) -> int:
 
 
 def build_tables(p: Floats, reach: Ints, capacity: int | None = None) -> Tables:
-    """Build those tables, padded to `capacity` entries. No probability may be above one half."""
+    """Build those tables, padded to `capacity` entries. Every probability must be below 1."""
     split, digits = _layout(p, reach)
     entries = np.zeros(capacity or table_size(p, reach), np.uint32)
     log_factorial = gammaln(np.arange(1, reach.max() + 2))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 from scipy.special import gammaln
 from scipy.stats import binom, hypergeom
 
@@ -16,9 +17,10 @@ from jaxrb.model.transitions import DenseTransitions
 from jaxrb.policies.core.coins import Coins, build_coins
 from jaxrb.sampling.alias import pack
 from jaxrb.sampling.by_arm import build_by_arm
-from jaxrb.sampling.chains import build_chains, reweighted
+from jaxrb.sampling.chains import _with_shared_tables, build_chains, reweighted
 from jaxrb.sampling.move import move, move_sparse_groups
 from jaxrb.sampling.rejection import Rejection, _log_factorials
+from jaxrb.sampling.shared_tables import round_down
 from jaxrb.sampling.tables import CAPACITY, Tables, build_tables
 from tests.helpers import assert_fits, instance
 
@@ -90,9 +92,9 @@ def test_alias_rows_hold_their_distribution_to_32_bits(bits, seed, concentration
     assert np.abs(mass_of(pack(weights)) - weights * 2**32).max() <= 2**bits
 
 
-@given(st.integers(1, 20_000), st.floats(-12, np.log10(0.5)))
-def test_every_table_row_is_scipys_pmf(reach, log_p):
-    p = 10**log_p
+@given(st.integers(1, 20_000), st.floats(-12, np.log10(0.5)), st.booleans())
+def test_every_table_row_is_scipys_pmf(reach, log_p, is_likely):
+    p = 1 - 10 ** (log_p / 3) if is_likely else 10**log_p
     entries, ((split, *layout),) = build_tables(np.array([p]), np.array([reach]))
     for step, top, (offset, bits, slope, setback) in (
         (1, min(reach, 2**split - 1), layout[:4]),
@@ -135,6 +137,9 @@ def of_types(*kernels):
 def chains_of(kind):
     if kind == "by arm":
         return build_by_arm(of_types(KERNEL), 60)
+    if kind == "shared":  # so coarse a grid leaves a tenth of the arms over, and so few need many rounds
+        first_cell = np.zeros(6, np.int64)
+        return _with_shared_tables(of_types(KERNEL), first_cell, np.full(6, 600.0), 3, CAPACITY, False)
     usual, capacity = {"tables": (3000, CAPACITY), "rounds": (100, CAPACITY), "fallback": (3000, 50)}[kind]
     chains = build_chains(of_types(KERNEL), np.full(3, usual), 3000, capacity)
     assert isinstance(chains.sampler, Rejection if kind == "fallback" else Tables)
@@ -149,7 +154,11 @@ def in_one_row(row, arms):
 
 @pytest.mark.parametrize(
     ("kind", "arms"),
-    [*itertools.product(["tables", "rounds", "fallback"], [3, 2500]), ("by arm", 3), ("by arm", 30)],
+    [
+        *itertools.product(["tables", "rounds", "shared", "fallback"], [3, 2500]),
+        ("by arm", 3),
+        ("by arm", 30),
+    ],
 )
 def test_each_target_of_a_move_is_binomial_and_groups_are_independent(kind, arms):
     for row, chances in enumerate(KERNEL.reshape(6, 3)):
@@ -158,6 +167,48 @@ def test_each_target_of_a_move_is_binomial_and_groups_are_independent(kind, arms
         for target, chance in enumerate(chances):
             assert_fits(after[0, target], binom.pmf(np.arange(arms + 1), arms, chance))
             assert_fits(after[:, target].sum(0), binom.pmf(np.arange(2 * arms + 1), 2 * arms, chance))
+
+
+@given(st.integers(1, 40), st.integers(0, 10**6), st.sampled_from([0.02, 1, 1e9]), st.floats(1e-4, 0.25))
+def test_rounded_chances_and_what_they_lose_add_up_to_the_kernel(size, seed, concentration, spacing):
+    rows = csr_array(
+        np.vstack([np.random.default_rng(seed).dirichlet(np.full(size, concentration), 3), np.eye(size)])
+    )
+    chances, lost = round_down(rows, spacing)
+    for own in map(slice, rows.indptr[:-1], rows.indptr[1:]):
+        left = np.cumprod(np.append(1, 1 - chances[own]))
+        assert lost[own].min() >= 0 and left[-1] <= 1.26 * spacing
+        total = chances[own] * left[:-1] + left[-1] * lost[own] / lost[own].sum()
+        np.testing.assert_allclose(total, rows.data[own], atol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_large_kernel_with_types_shares_its_tables_and_moves_exactly():
+    kernels = np.random.default_rng(0).dirichlet(np.full(40, 0.5), (2, 2, 40))
+    chains = build_chains(of_types(*kernels), np.full(80, 1500.0), 120_000)
+    assert chains.remainder is not None
+    rows = np.zeros((1, 2, 80, 4000), np.int32)
+    rows[0, 1, 47], rows[0, 0, 3] = 1500, 4000
+    after = np.asarray(moved(chains, rows, jax.tree.map(lambda words: words[:4000], KEY), 1))[0]
+    for arrivals, arms, chances in (
+        (after[:40], 4000, kernels[0, 0, 3]),
+        (after[40:], 1500, kernels[1, 1, 7]),
+    ):
+        assert (arrivals.sum(0) == arms).all()
+        assert_fits(np.repeat(np.arange(40), arrivals.sum(1)), chances)
+        for targets in (np.s_[:1], np.s_[39:], np.s_[5:25]):
+            assert_fits(
+                arrivals[targets].sum(0), binom.pmf(np.arange(arms + 1), arms, chances[targets].sum())
+            )
+
+
+def test_a_row_with_one_target_moves_once_however_many_rounds_the_others_take():
+    rows = np.zeros((1, 2, 3, 4), np.int32)
+    rows[0, 0, 1], rows[0, 0, 2] = 7, 2500
+    key = jax.tree.map(lambda words: words[:4], KEY)
+    together = moved(chains_of("rounds"), rows, key, 2**22)
+    np.testing.assert_array_equal(together, moved(chains_of("rounds"), rows, key, 1))
+    assert (together.sum(1) == 2507).all()
 
 
 @pytest.mark.parametrize("kind", ["tables", "by arm"])
