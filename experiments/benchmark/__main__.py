@@ -11,7 +11,16 @@ ONE_CORE = {ALL_CORES[0]}
 # Before JAX and NumPy start their threads, which inherit it.
 os.sched_setaffinity(0, ONE_CORE)
 
-from experiments.benchmark import baseline, corners, learning, models, planning, structure, timing  # noqa: E402
+from experiments.benchmark import (  # noqa: E402
+    baseline,
+    corners,
+    first_answer,
+    learning,
+    models,
+    planning,
+    structure,
+    timing,
+)
 from experiments.benchmark.probes import in_process, run_on  # noqa: E402
 from experiments.benchmark.tables import judged, show  # noqa: E402
 from experiments.common import instance  # noqa: E402
@@ -182,6 +191,7 @@ def main() -> None:
             "learning",
             "sddp",
             "start-up",
+            "commands",
             "users",
             "growth",
         ],
@@ -201,6 +211,7 @@ def main() -> None:
         "learning": lambda: learning.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
         "sddp": lambda: planning.measure(flags.quick),
         "start-up": lambda: start_up([policy for policy in POLICIES if policy != "whittle"][few]),
+        "commands": lambda: first_answer.measure(set(ALL_CORES[:2]), flags.quick),
         "users": lambda: what_users_feel([*felt, ("dense-8", "lp-index", 10_000)][few]),
         "growth": lambda: growth(sizes[few]),
     }

@@ -165,7 +165,10 @@ def measure(core: set[int], slice_seconds: float) -> None:
         bandit = unlike_arms(arms, size)
         runners = timing.ours(bandit, "lp-index", arms, burn_in=10), timing.numba(bandit, "lp-index", arms)
         what = f"lp-index, {arms:,} unlike arms of {size} states"
-        rows.append(speed_up(what, *runners, 1 if arms == 1000 else 2, slice_seconds))
+        rows.append(speed_up(what, *runners, 2, slice_seconds))
+    large = timing.spread_out(instance("random-60-3"))
+    runners = timing.ours(large, "lp-index", 10**5, burn_in=10), timing.numba(large, "lp-index", 10**5)
+    rows.append(speed_up("lp-index, 60 dense states, N = 100,000", *runners, 3, slice_seconds))
     rows.append(two_set_with_budgets(slice_seconds))
     for name, lookahead in (("three-state", 10), ("conveyor-8", 24), ("dense-8", 5)):
         rows.append(lp_update_against_highs(name, lookahead, slice_seconds))

@@ -30,12 +30,12 @@ def in_process(cores: set[int], probe: str, *arguments: object) -> Any:
     return json.loads(run_on(cores, command, environment))
 
 
-def run_on(cores: set[int], command: list[str], environment: dict[str, str]) -> str:
+def run_on(cores: set[int], command: list[str], environment: dict[str, str], folder: Path = ROOT) -> str:
     """A child inherits this thread's cores, so they are widened just while it starts."""
     before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, cores)
     try:
-        ran = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+        ran = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
     finally:
         os.sched_setaffinity(0, before)
     if ran.returncode:

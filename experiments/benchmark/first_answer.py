@@ -1,0 +1,68 @@
+"""How long a user waits for whole commands, from the start of Python to the answer."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from experiments.benchmark import timing
+from experiments.benchmark.probes import run_on
+from experiments.benchmark.tables import show, target_row
+from experiments.common import ROOT
+
+# The release that `gap` is timed against. It keeps compiled programs on disk, but not traced ones.
+EARLIER_RELEASE = "afa6d43"
+GAP = "-m jaxrb gap conveyor-8 --policy two-set --rtol 0.05"
+ACT = "-m jaxrb act docs/machines.csv docs/today.csv --policy lp-index --budget 2"
+
+
+def seconds_of(cores: set[int], arguments: list[str], cache: Path, source: Path = ROOT) -> float:
+    """Time Python in the folder `source`. It keeps its byte code, as an installed package does."""
+    ours = ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in ours}
+    environment["XDG_CACHE_HOME"] = str(cache)
+    return timing.seconds(run_on, cores, [sys.executable, *arguments], environment, source)
+
+
+def best_in_turns(commands: list[Callable[[], float]], rounds: int) -> list[float]:
+    turns = [[command() for command in commands] for _ in range(rounds)]
+    return [min(times) for times in zip(*turns, strict=True)]
+
+
+def gap_rows(cores: set[int], folder: Path, rounds: int) -> list[list[str]]:
+    archive = subprocess.run(["git", "archive", EARLIER_RELEASE, "jaxrb"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        return [[f"gap is not timed, since this clone does not have {EARLIER_RELEASE}", "", ""]]
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    caches = {}
+
+    def cold(source: Path) -> float:
+        caches[source] = Path(tempfile.mkdtemp(dir=folder))
+        return warm(source)
+
+    def warm(source: Path) -> float:
+        return seconds_of(cores, GAP.split(), caches[source], source)
+
+    rows = []
+    for what, run in (("an empty cache", cold), ("a full cache", warm)):
+        ours, theirs = best_in_turns([partial(run, ROOT), partial(run, folder)], rounds)
+        what = f"gap of two-set with {what}, against {EARLIER_RELEASE} ({ours:.1f} against {theirs:.1f} s)"
+        rows.append(target_row(what, ours / theirs, "≤", 0.5))
+    return rows
+
+
+def act_row(cores: set[int], folder: Path, rounds: int) -> list[str]:
+    lines = ACT.split(), ["-c", "import jax, scipy.optimize"]
+    act, imports = best_in_turns([partial(seconds_of, cores, line, folder) for line in lines], rounds)
+    what = f"act with lp-index, against importing JAX and SciPy ({act:.2f} against {imports:.2f} s)"
+    return target_row(what, act / imports, "≤", 0.7)
+
+
+def measure(cores: set[int], is_quick: bool) -> None:
+    rounds = 2 if is_quick else 4
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [*gap_rows(cores, Path(folder), rounds), act_row(cores, Path(folder), rounds)]
+    show(f"Whole commands, on {len(cores)} cores", ["ratio", "target", "measured"], rows)
