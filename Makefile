@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 FIGURES := paper_panels lower_bound best_gap how_it_works beyond_the_paper conveyor_figure two_budgets sparse_instances catalogue_ranking learning_curves
 
-.PHONY: demo test test-slow test-oldest lint bench figures
+.PHONY: demo test test-slow test-oldest test-cuda lint bench figures
 
 demo: $(READY)
 	$(BIN)/jaxrb compare conveyor-8 --arms 1000 --max-seconds 40
@@ -20,6 +20,12 @@ test-oldest:
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/oldest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/oldest.txt --editable '.[dev]'
 	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
+
+# Compile every time loop for an H100. That needs no GPU, but several GB of NVIDIA's libraries.
+test-cuda:
+	test -x .venv-cuda/bin/python || $(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/pip install --quiet --editable '.[cuda13]' hypothesis pytest
+	.venv-cuda/bin/pytest -q tests/cuda/test_h100.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

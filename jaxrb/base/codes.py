@@ -71,6 +71,9 @@ class Code(Enum):
     SETTINGS_CHANGED = auto()
     ORDER_CHANGED = auto()
 
+    # A warning of `jaxrb doctor`.
+    INSTALLATION = auto()
+
 
 # The warnings of a fit that every result on its model repeats. The others are about how the log was read.
 # A fitted file holds the names of its warnings' codes, so those names must stay.

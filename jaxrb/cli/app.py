@@ -18,6 +18,7 @@ from jaxrb.cli.commands import (
     catalogue,
     check,
     compare,
+    doctor,
     exponent,
     fit,
     gap,
@@ -42,6 +43,7 @@ for command in (
     regret.regret,
     fit.fit,
     act.act,
+    doctor.doctor,
 ):
     app.command()(command)
 app.command("list")(catalogue.list_models)

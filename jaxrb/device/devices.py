@@ -24,7 +24,9 @@ TreeT = TypeVar("TreeT")
 class DeviceMesh:
     """Holds the devices of a run, or the first `limit` of them. A `local` mesh has only this host's.
 
-    They are of the same kind as JAX's default device, so `jax.default_device` can choose the CPU.
+    They are of the same kind as JAX's default device, so `jax.default_device` can choose the CPU. A local
+    mesh begins with that device.
+
     A *wave* is a pytree whose arrays have a leading axis with one chunk for each device.
     """
 
@@ -32,6 +34,8 @@ class DeviceMesh:
         default = jax.config.values["jax_default_device"]
         platform = getattr(default, "platform", default)
         devices = jax.local_devices(backend=platform) if local else jax.devices(platform)
+        if local:
+            devices = sorted(devices, key=lambda device: device != default)
         if limit is not None and limit < len(devices) and jax.process_count() > 1 and not local:
             raise InputError("devices cannot be limited in a run across hosts: every host must take part")
         self.jax_mesh = Mesh(np.array(devices[:limit]), (_AXIS,))

@@ -9,7 +9,7 @@ without.
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from enum import Enum, auto
+from enum import Enum
 from functools import cache, lru_cache, partial, reduce
 from typing import Generic, NamedTuple, TypeVar
 from weakref import WeakSet
@@ -77,10 +77,10 @@ class CompileOptions(NamedTuple):
 class Attempt(Enum):
     """Names the ways to compile a program, from the fastest to the one that always works."""
 
-    ONE_KERNEL = auto()
-    TUNED = auto()
-    COMMAND_BUFFER = auto()
-    PLAIN = auto()
+    ONE_KERNEL = "one kernel"
+    TUNED = "tuned for a CPU"
+    COMMAND_BUFFER = "command buffer"
+    PLAIN = "plain"
 
 
 _XLA_OPTIONS = {
@@ -101,6 +101,9 @@ class Program(Generic[SharedT, WaveT, ResultT]):
         static: what the program is specialised for. Programs with equal ones are compiled only once.
         example: a `shared` and a wave, of the shapes that it will be called with.
         in_place: let the result take over the wave's memory.
+
+    Attributes:
+        attempt: the way in which it is being compiled, or was.
     """
 
     def __init__(
@@ -142,8 +145,9 @@ class Program(Generic[SharedT, WaveT, ResultT]):
                 self._begin_next_attempt()
 
     def _begin_next_attempt(self) -> None:
+        self.attempt = self._attempts.pop(0)
         with device_settings():
-            self._lowered = self._jitted(self._attempts.pop(0)).lower(*self._shapes)
+            self._lowered = self._jitted(self.attempt).lower(*self._shapes)
         self._job = _compiler_threads(os.getpid()).submit(_compile, self._lowered)
         _JOBS.add(self._job)
 

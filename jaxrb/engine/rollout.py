@@ -97,6 +97,12 @@ class Rollout:
             self._totals = self._collect(steps=0, earlier_tally=0)
         return self._totals
 
+    @property
+    def compiled_as(self) -> str:
+        """The way of compiling the time loop that XLA accepted."""
+        self.wait()
+        return self._advance.attempt.value
+
     def wait(self) -> None:
         """Wait until the time loop is compiled."""
         self._advance.wait()

@@ -132,3 +132,16 @@ def test_the_priority_loops_sums_are_those_of_its_tally(n_states):
     rollout.advance(20)
     plain = rollout.totals.tally.reshape(8, -1) @ np.transpose(build_loss_tables(problem).per_arm[:3])
     np.testing.assert_allclose(rollout.totals.running, plain, rtol=1e-6)
+
+
+def test_the_priority_loops_tally_of_own_rows_is_the_one_that_it_scatters():
+    three = unlike_arms(50, 3)
+    bandit = jaxrb.Bandit(P=three.P, R=three.R, alpha=0.3, layout="state-first", counts=np.arange(50) % 3 + 1)
+    problem = make_problem(bandit)
+    policy = build_policy("lp-index", problem)
+    own, scattered = (Rollout(problem, policy, DeviceMesh(), 8, 0, None, every) for every in (False, True))
+    for rollout in (own, scattered):
+        rollout.advance(7)
+        rollout.advance(13)
+    assert isinstance(own.loop, PriorityLoop)
+    np.testing.assert_array_equal(own.totals.tally, scattered.totals.tally[:1])

@@ -235,7 +235,7 @@ class PriorityLoop(Loop[PriorityTables, Array]):
         return Step(_next_states(tables, rows, packed_rows, key, time), tally, amounts, no_faults(key))
 
     def working_tally(self, inputs: StepInputs[PriorityTables], empty: Array) -> Array:
-        """Give each arm its own rows [blocks, 2·S, block size], if it can, so that a step need not scatter."""
+        """Give each arm its own rows [blocks, 2·S, block size] if it can, so that no step must scatter."""
         if not self._tallies_own_rows(inputs):
             return empty
         return jnp.zeros((len(inputs.transition_tables.is_real), 2 * self.n_states, _BLOCK_SIZE), jnp.int32)

@@ -140,7 +140,9 @@ def advance_chunk(
     first = chunk.state, sums._replace(tally=loop.working_tally(inputs, empty_tally))
     # This is not a `lax.scan`, whose length would be a shape and so be compiled into the program.
     state, sums = lax.fori_loop(inputs.begin, inputs.end, take_step, first)
-    return Chunk(chunk.paths, state, sums._replace(tally=loop.finished_tally(inputs, empty_tally, sums.tally)))
+    return Chunk(
+        chunk.paths, state, sums._replace(tally=loop.finished_tally(inputs, empty_tally, sums.tally))
+    )
 
 
 def no_faults(key: Key) -> Array:
