@@ -50,7 +50,8 @@ def test_an_accelerators_plan_gives_the_paths_of_a_cpus(name, policy, arms, hori
     np.testing.assert_array_equal(theirs.totals.tally, ours.totals.tally)
     np.testing.assert_array_equal(theirs.totals.events, ours.totals.events)
     rewards = [one.means(one.totals).reward for one in (ours, theirs)]
-    np.testing.assert_allclose(*rewards, rtol=1e-12)
+    # Unlike arms have their rewards summed in float32, in an order that depends on the width of a block.
+    np.testing.assert_allclose(*rewards, rtol=2**-22 if name == "unlike-100" else 1e-12)
     assert len(np.unique(rewards[0])) > 1
 
 
