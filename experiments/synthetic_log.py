@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxrb
 
-DOCS = Path(__file__).resolve().parent.parent / "docs"
+EXAMPLES = Path(__file__).resolve().parent.parent / "jaxrb/examples"
 STATES = ("lapsed", "wavering", "engaged")
 # [state, action, next state]. A call helps most with those who are wavering.
 TYPICAL = np.array(
@@ -51,7 +51,7 @@ def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
         csv.writer(file, lineterminator="\n").writerows([list(columns), *rows])
 
 
-def main(folder: Path = DOCS) -> None:
+def main(folder: Path = EXAMPLES) -> None:
     rng = np.random.default_rng(0)
     log = simulate_log(scattered_arms(100, rng), 100, 21, rng)
     names = np.char.add("p", np.char.zfill(log["arm"].astype(str), 3))

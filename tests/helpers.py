@@ -20,6 +20,7 @@ from jaxrb.policies.core.choice import choose
 
 DATA = Path(__file__).parent / "data"
 ROOT = common.ROOT
+EXAMPLES = ROOT / "jaxrb/examples"
 COMMAND = [sys.executable, "-m", "jaxrb"]
 # Every statistical test allows this many standard errors, and every chi-square test this p-value.
 Z, P_VALUE = 4, 1e-4

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxrb
 from experiments.common import unlike_arms
-from tests.helpers import DATA, ROOT, case, instance
+from tests.helpers import DATA, EXAMPLES, case, instance
 from tests.policies.test_custom import LowArmsFirst, LowStatesFirst
 
 PATH = DATA / "recorded-results.json"
@@ -43,7 +43,7 @@ def model(name):
     if name == "unlike-8-states":
         return unlike_arms(40, 8)
     if name == "outreach":
-        return jaxrb.load(ROOT / "docs/outreach.csv", alpha=0.4)
+        return jaxrb.load(EXAMPLES / "outreach.csv", alpha=0.4)
     return case(name) if name.endswith(".json") else instance(name)
 
 
@@ -84,7 +84,7 @@ def exponent(name, policy):
 
 def fit(by):
     reading = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
-    return jaxrb.fit(ROOT / "docs/synthetic-calls.csv", by=by, **reading).to_dict()
+    return jaxrb.fit(EXAMPLES / "synthetic-calls.csv", by=by, **reading).to_dict()
 
 
 def skipped(name, policies):

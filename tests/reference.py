@@ -125,7 +125,7 @@ LP_UPDATE = {
     ("dense-8", 100, 5): (0.0670, 0.0004),
     ("two-budgets", 1000, 5): (0.741, 0.007),
 }
-# Totals an arm over 20 steps, by instance and discount: the bound, with no arm acted on, and under random.
+# Totals per arm over 20 steps, by instance and discount: the bound, with no arm acted on, and under random.
 HORIZON = {
     ("three-types", 1): (12.609561876, 9.369099518, 10.428288558),
     ("three-types", 0.9): (5.504435986, 4.097955962, 4.565145527),

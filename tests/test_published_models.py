@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from tests.helpers import DATA, ROOT, assert_agree, case, cli, instance
+from tests.helpers import DATA, EXAMPLES, assert_agree, case, cli, instance
 
 
 def age(size, success=0.8, alpha=0.2):
@@ -155,7 +155,7 @@ def test_a_service_that_costs_more_than_it_saves():
 
 
 def test_outreach_has_types_three_actions_and_costs():
-    report = cli("check --json --alpha 0.4", ROOT / "docs/outreach.csv").json
+    report = cli("check --json --alpha 0.4", EXAMPLES / "outreach.csv").json
     assert (report["bound"], *report["prices"]) == pytest.approx((0.369696970, 1 / 3), abs=1e-9)
     assert np.sum(report["occupancy"], (1, 2)) == pytest.approx([0.6, 0.4])
     json.dumps(report, allow_nan=False)

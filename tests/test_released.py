@@ -12,7 +12,7 @@ import pytest
 import jaxrb
 from jaxrb.model.fingerprint import fingerprint
 from tests import api_shape
-from tests.helpers import DATA, ROOT, case, cli, instance
+from tests.helpers import DATA, EXAMPLES, case, cli, instance
 
 NOW = api_shape.describe()
 WORK = {"seeds": 64, "steps": 100, "burn_in": 30}
@@ -77,7 +77,7 @@ def test_instance_files_open_whole_and_keep_their_format(version):
 
 def test_digests_of_format_1_are_unchanged():
     memory = json.loads((DATA / "memory-format-1.json").read_text())
-    assert fingerprint(jaxrb.load(ROOT / "docs/machines.csv", alpha=0.1)) == memory["instance"]
+    assert fingerprint(jaxrb.load(EXAMPLES / "machines.csv", alpha=0.1)) == memory["instance"]
 
 
 def test_format_1_still_ignores_the_keys_that_came_later(tmp_path):

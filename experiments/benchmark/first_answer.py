@@ -16,7 +16,7 @@ from experiments.common import ROOT
 # The release that `gap` is timed against. It keeps compiled programs on disk, but not traced ones.
 EARLIER_RELEASE = "afa6d43"
 GAP = "-m jaxrb gap conveyor-8 --policy two-set --rtol 0.05"
-ACT = "-m jaxrb act docs/machines.csv docs/today.csv --policy lp-index --budget 2"
+ACT = "-m jaxrb act jaxrb/examples/machines.csv jaxrb/examples/today.csv --policy lp-index --budget 2"
 
 
 def seconds_of(cores: set[int], arguments: list[str], cache: Path, source: Path = ROOT) -> float:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxrb.base.codes import Note
+from jaxrb.base.display import Table, as_html
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Record:
-    """Gives a result `to_dict`, and a repr with one field on each line."""
+    """Gives a result `to_dict`, a repr with one field on each line, and a table in Jupyter."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields as strict JSON values: lists for arrays, and None for what is not finite."""
@@ -22,15 +23,27 @@ class Record:
         }
 
     def __repr__(self) -> str:
-        lines = []
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, np.ndarray):
-                text = " ".join(np.array2string(value, precision=5, threshold=40).split())
-            else:
-                text = f"{value:.6g}" if isinstance(value, float) else repr(value)
-            lines.append(f"    {field.name}={text},\n")
+        lines = [f"    {name}={_text(value)},\n" for name, value in self._fields().items()]
         return f"{type(self).__name__}(\n{''.join(lines)})"
+
+    def _repr_html_(self) -> str:
+        fields = self._fields()
+        warnings = fields.pop("warnings", ())
+        rows = [
+            (name, value if isinstance(value, str) else _text(value))
+            for name, value in fields.items()
+            if value is not None
+        ]
+        return as_html([Table(rows, (type(self).__name__, ""))], warnings)
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return " ".join(np.array2string(value, precision=5, threshold=40).split())
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
 def _plain(value: Any) -> Any:

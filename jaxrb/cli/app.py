@@ -19,6 +19,7 @@ from jaxrb.cli.commands import (
     check,
     compare,
     doctor,
+    examples,
     exponent,
     fit,
     gap,
@@ -43,6 +44,7 @@ for command in (
     regret.regret,
     fit.fit,
     act.act,
+    examples.examples,
     doctor.doctor,
 ):
     app.command()(command)
@@ -61,7 +63,10 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Measure, compare and run policies for restless bandits."""
+    """Measure, compare and run policies for restless bandits: Markov arms that share a budget in each step.
+
+    To begin, try: jaxrb compare three-state --arms 100
+    """
 
 
 def main() -> None:

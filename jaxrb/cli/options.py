@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from jaxrb.model.bandit import Bandit
 
 _READING = "Reading the input"
-_RULES = "Rules"
+_RULES = "Hidden states and limits on actions"
 _DEFAULT_POLICY = (
-    "The default is two-set for identical arms with an exact budget of pulls and no rules, and else lp-index."
+    "The default is two-set if the arms are identical, their states are in view, and exactly a share of "
+    "them is pulled. Otherwise it is lp-index."
 )
 
 
@@ -42,34 +43,62 @@ Json = Annotated[bool, _option("Print one JSON object in place of the table.", N
 PolicyName = Annotated[str | None, _policy_option(for_real_arms=False)]
 RealPolicyName = Annotated[str | None, _policy_option(for_real_arms=True)]
 Arms = Annotated[
-    str | None, _option("The number of arms. The default is the sum of the counts, or else 1000.", "N")
+    str | None, _option("The number of arms. The default is the model's own, or 1000 if it has none.", "N")
 ]
 Budget = Annotated[
-    str | None, _option("The pulls, or the amounts, that a step may spend, in place of α.", "20")
+    str | None,
+    _option(
+        "How many arms to pull in each step, or with costs how much to spend. It replaces --alpha.", "20"
+    ),
 ]
-Method = Annotated[str, _option("average, rare, exact, or auto: rare where average sees too little.")]
+Method = Annotated[
+    str,
+    _option(
+        "average simulates, rare uses importance sampling for tiny gaps, and exact solves a small "
+        "problem. auto begins with average, and turns to rare if it must."
+    ),
+]
 Rtol = Annotated[float, _option("Stop when the standard error is this share of the gap.")]
 MaxSeconds = Annotated[float, _option("Stop a measurement after this long. Compiling does not count.")]
-Seeds = Annotated[int | None, _option("The number of independent paths.")]
+Seeds = Annotated[int | None, _option("Simulate exactly this many independent paths.")]
 Steps = Annotated[int | None, _option("Measure exactly this many steps of each path.")]
-BurnIn = Annotated[int | None, _option("Discard exactly this many steps first.")]
-Seed = Annotated[int, _option("Fixes the randomness.")]
+BurnIn = Annotated[int | None, _option("Discard exactly this many steps at the start of each path.")]
+Seed = Annotated[int, _option("The random seed.")]
 Devices = Annotated[int | None, _option("Use at most this many devices. On a CPU, each core is one.")]
 Horizon = Annotated[
-    int | None, _option("Count only this many steps from the start, and give totals an arm.", "T")
+    int | None,
+    _option(
+        "Count only this many steps from the start, in place of the long run. Results are totals per arm.",
+        "T",
+    ),
 ]
 Discount = Annotated[
-    float | None, _option("Weigh step t by this to the power t, and give totals an arm.", "γ")
+    float | None,
+    _option(
+        "Weight step t by this to the power t, in place of the long run. Results are totals per arm.", "γ"
+    ),
 ]
-PlanWith = Annotated[str | None, _option("Build the policy from this model, matched by label.", "INSTANCE")]
-AtMost = Annotated[bool, _option("Budget may be left unspent.", None, "--at-most", panel=_READING)]
+PlanWith = Annotated[
+    str | None,
+    _option(
+        "Build the policy from this other model, and run it on INSTANCE. States are matched by label.",
+        "INSTANCE",
+    ),
+]
+AtMost = Annotated[bool, _option("Allow budget to be left unspent.", None, "--at-most", panel=_READING)]
 Encoding = Annotated[
     str | None, _option("The code page of text files, such as cp1251.", "NAME", panel=_READING)
 ]
 Columns = Annotated[
-    str | None, _option("A table's own headings for our columns.", "state=from,…", panel=_READING)
+    str | None,
+    _option("Your table's headings, where they differ from the usual ones.", "state=from,…", panel=_READING),
 ]
-Rest = Annotated[str | None, _option("The label of a table's resting action.", "LABEL", panel=_READING)]
+Rest = Annotated[
+    str | None,
+    _option(
+        "The label of the action that does nothing, if its name does not show it.", "LABEL", panel=_READING
+    ),
+]
 Hidden = Annotated[
     bool, _option("An arm's state is seen only when it is acted on.", None, "--hidden", panel=_RULES)
 ]
@@ -88,20 +117,27 @@ class Source(NamedTuple):
     instance: Annotated[
         str,
         typer.Argument(
-            help="A name from jaxrb list, such as conveyor-8, or a .json, .csv, .xlsx, .npz or .mat file."
+            help="The model: a name from jaxrb list, such as conveyor-8, or a .json, .csv, .xlsx, .npz "
+            "or .mat file."
         ),
     ]
     alpha: Annotated[
         str | None,
         _option(
-            "The budget an arm, such as 0.1, 10% or 0.25,0.3. Overrides the instance's.", "α", panel=_READING
+            "The share of arms pulled in each step, such as 0.1 or 10%. With costs it is the budget per "
+            "arm, or a list such as 0.25,0.3. It overrides the model's.",
+            "α",
+            panel=_READING,
         ),
     ] = None
     at_most: AtMost = False
     layout: Annotated[
         str | None,
         _option(
-            "state-first, action-first, toolbox or matlab, where shapes leave doubt.", "NAME", panel=_READING
+            "The order of the axes of P and R, if their shapes leave doubt: state-first, action-first, "
+            "toolbox or matlab.",
+            "NAME",
+            panel=_READING,
         ),
     ] = None
     encoding: Encoding = None

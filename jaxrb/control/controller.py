@@ -37,7 +37,13 @@ _PICKLE_FORMAT = 1
 
 
 class Explained(NamedTuple):
-    """Holds each arm's action, its index (NaN if the policy has none) and its rank from 1. All are [N]."""
+    """Holds a list of actions with its reasons.
+
+    Attributes:
+        actions: [N] each arm's action.
+        index: [N] each arm's index, or NaN if the policy has none.
+        rank: [N] each arm's place in the policy's order, from 1.
+    """
 
     actions: Ints
     index: Floats  # type: ignore[assignment]
@@ -45,19 +51,26 @@ class Explained(NamedTuple):
 
 
 class Controller:
-    """Chooses each real arm's action, one call a period, and remembers which arm is in which set.
+    """Runs a policy on real arms. Call `act` once in each step. It remembers what the policy needs.
 
     Args:
-        policy: any name but ftva and optimal, or your own CountPolicy or ArmPolicy. The default is gap's.
+        bandit: the model.
+        policy: any name but "ftva" and "optimal", or your own `CountPolicy` or `ArmPolicy`. If left out, it
+            is chosen as in `gap`.
         seed: fixes how ties between equal arms are broken. An existing memory file keeps its own.
-        memory: a file that carries the sets, or what a learner has seen, from one process to the next.
-            It is made on first use.
+        memory: a file that carries what the policy remembers from one process to the next. It is made on
+            first use.
         new_model: let that file carry on under a refitted model with the same states and actions.
-        horizon, discount: as for `gap`. lp-index then takes each step's own index, and whittle the discount.
+        horizon, discount: plan for these, in place of the long run. lp-index then takes each step's own
+            index, and whittle takes the discount.
 
-    >>> import jaxrb
-    >>> Controller(jaxrb.load("three-state"), "lp-index").act([2, 0, 2, 1, 2]).tolist()
-    [0, 1, 0, 1, 0]
+    Raises:
+        InputError: if the policy does not apply to the model, or cannot run real arms.
+
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.Controller(jaxrb.load("three-state"), "lp-index").act([2, 0, 2, 1, 2]).tolist()
+        [0, 1, 0, 1, 0]
     """
 
     def __init__(
@@ -126,26 +139,32 @@ class Controller:
         uses: Any = None,
         last_action: Any = None,
     ) -> Any:
-        """Return each arm's action [N], in the order given. With two actions, 1 is to pull and 0 to rest.
+        """Choose each arm's action for this step.
 
         Args:
-            states: each arm's observed state, as a label in text or as a position from 0. Numbers that
-                could be labels too, and would then mean other states, get a warning. If the model was
-                fitted with bins, a number is a reading, such as a mileage.
-            arms: a name for each arm. With names, arms may come in any order, join and leave.
-                Without, an arm is known by its position.
+            states: each arm's observed state, as a label in text or as a position from 0. Numbers that could
+                be labels too, and would then mean other states, get a warning. If the model was fitted with
+                bins, a number is a reading, such as a mileage.
+            arms: a name for each arm. With names, arms may come in any order, join and leave. Without, an arm
+                is known by its position.
             budget: how many arms to pull, or how much to spend; αN if left out.
-            types: each arm's type, as a label or as a number from 0. If left out, an arm's name is
-                its type, and arms without names follow the model's counts in order. Under a fitted
-                model, an arm of no known type gets the pooled model, with a warning.
+            types: each arm's type, as a label or as a number from 0. If left out, an arm's name is its type,
+                and arms without names follow the model's counts in order. Under a fitted model, an arm of no
+                known type gets the pooled model, with a warning.
             step: where in the horizon today is, from 0. If left out, it is the number of earlier calls.
-            explain: for an index policy, return the `actions` with each arm's `index` and `rank`.
+            explain: for an index policy, also return each arm's index and rank.
             since: with a cooldown or hidden states, the steps since each arm's last action, from 1. None or
                 NaN stands for never. With hidden states, `states` are those that were seen at that action.
             uses: with `max_uses`, how often each arm has been acted on.
             last_action: with hidden states and more than two actions, which of them each arm had last.
 
-        A call that raises an error leaves the memory as it was.
+        Returns:
+            The actions [N], in the order given. With two actions, 1 is to pull and 0 to rest. With `explain`,
+                it is an `Explained`.
+
+        Raises:
+            InputError: if a state or a type is unknown, a name is repeated, or the memory file belongs to
+                another model or policy. A call that raises an error leaves the memory as it was.
         """
         optional = {"arm": None if arms is None else list(arms), "type": types}
         optional |= {"since": since, "uses": uses, "last_action": last_action}

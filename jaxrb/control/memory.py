@@ -110,8 +110,8 @@ def read_memory(path: Path, owner: Owner, bandit: Bandit, new_model: bool) -> Me
         learnt = _read_learnt(stored["learnt"]) if "learnt" in stored else None
     if learnt is not None and is_other:
         text = (
-            f"{policy} starts afresh from the new model's evidence. What it had counted is dropped, since "
-            "the new log should hold those transitions too."
+            f"{policy} starts afresh from the counts of the new model's log. What it had counted is "
+            "dropped, since the new log should hold those transitions too."
         )
         return Memory(stored["seed"], stored["calls"], notes=(Note(Code.SETTINGS_CHANGED, text),))
     return Memory(stored["seed"], stored["calls"], arms, np.array(places, np.int64), learnt=learnt)

@@ -68,12 +68,13 @@ class Space(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """Steps N arms under an agent's actions. `reset` and `step` are pure functions. See docs/environment.md.
+    """Steps N arms under an agent's actions. `reset` and `step` are pure functions, as in gymnax.
 
     Attributes:
         name, states, actions: the model's name and labels.
         types: [N] the number of each arm's type.
-        budget: what a step may spend.
+        arms, budget: N, and what a step may spend.
+        default_params: the params that are used if a call gives none.
     """
 
     name: str
@@ -165,16 +166,27 @@ def environment(
     *,
     budget: float | Sequence[float] | None = None,
 ) -> tuple[Environment, EnvParams]:
-    """Make an environment whose episodes have `horizon` steps, and its params.
+    """Make a model into an environment for reinforcement learning in JAX.
 
-    `arms` and `budget` are as for `gap`.
+    Args:
+        bandit: the model.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        horizon: the number of steps in an episode.
+        budget: what one step may spend, in place of αN.
 
-    >>> import jax, jaxrb
-    >>> env, params = environment(jaxrb.load("three-state"), arms=10, horizon=50)
-    >>> observation, state = env.reset(jax.random.key(0), params)
-    >>> *_, info = env.step(jax.random.key(1), state, observation / 2, params)
-    >>> int(info["actions"].sum())
-    4
+    Returns:
+        The environment, and the params that its methods take.
+
+    Raises:
+        InputError: if an argument is bad.
+
+    Example:
+        >>> import jax, jaxrb
+        >>> env, params = jaxrb.environment(jaxrb.load("three-state"), arms=10, horizon=50)
+        >>> observation, state = env.reset(jax.random.key(0), params)
+        >>> *_, info = env.step(jax.random.key(1), state, observation / 2, params)
+        >>> int(info["actions"].sum())
+        4
     """
     model = expanded(bandit)
     n_arms = whole_number("arms", default_arms(model) if arms is None else arms, 1, MAX_TRACKED_ARMS)
@@ -192,7 +204,26 @@ def gymnasium_env(
     *,
     budget: float | Sequence[float] | None = None,
 ) -> "gymnasium.Env[Any, Any]":
-    """Make the same environment as `environment` does, for Gymnasium. It needs the extra `gym`."""
+    """Make a model into an environment for Gymnasium.
+
+    Args:
+        bandit: the model.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        horizon: the number of steps in an episode.
+        budget: what one step may spend, in place of αN.
+
+    Returns:
+        An environment with a `MultiDiscrete` action space, whose episodes end by truncation.
+
+    Raises:
+        InputError: if an argument is bad.
+        ImportError: if Gymnasium, which comes with the extra `gym`, is not installed.
+
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.gymnasium_env(jaxrb.load("three-state"), arms=4).action_space
+        MultiDiscrete([2 2 2 2])
+    """
     try:
         from jaxrb.engine.gym import GymEnvironment
     except ModuleNotFoundError as error:

@@ -28,11 +28,13 @@ from jaxrb.theory.problem import Problem, make_problem
 
 
 class Info(NamedTuple):
-    """Says what one step did.
+    """Says what one step of a `Simulator` did.
 
-    `occupancy` holds the arms in each [state, action], with a type axis first if there are types.
-    `reward` is their mean reward, and `loss` is the term whose long-run mean is the gap. Both are NaN
-    if a policy of your own broke its contract in this step.
+    Attributes:
+        occupancy: the arms in each [state, action], with a type axis first if there are types.
+        reward: their mean reward.
+        loss: their mean reduced cost, plus the price of unspent budget. Its long-run mean is the gap. It is
+            NaN, and so is `reward`, if a policy of your own broke its contract in this step.
     """
 
     occupancy: Array
@@ -42,7 +44,14 @@ class Info(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Simulates a path: `init(key)` gives the first state, and `step(state, key)` the next and an `Info`."""
+    """Holds two pure JAX functions that simulate one path.
+
+    Attributes:
+        init: `init(key)` returns the first state.
+        step: `step(state, key)` returns the next state and an `Info`.
+        policy, arms, budget, bound: what is simulated, and its LP bound.
+        warnings: sentences about anything that limits the result.
+    """
 
     init: Callable[[Array], Any] = field(repr=False)
     step: Callable[[Any, Array], tuple[Any, Info]] = field(repr=False)
@@ -70,18 +79,32 @@ def simulator(
     horizon: int | None = None,
     discount: float | None = None,
 ) -> Simulator:
-    """Build pure JAX functions that simulate one path of a policy. The arguments are those of `gap`.
+    """Build pure JAX functions that simulate one path of a policy, for you to `jit`, `vmap` and `scan`.
 
     They work with 64-bit mode on or off. A state is a pytree of arrays, and its form is private.
-    With a `horizon` or a `discount` it counts the steps, and all paths under a `vmap` must be at the same
-    one.
 
-    >>> import jax, jaxrb
-    >>> sim = simulator(jaxrb.load("three-state"), "lp-index", arms=100)
-    >>> keys = jax.random.split(jax.random.key(0), 21)
-    >>> _, info = jax.lax.scan(sim.step, sim.init(keys[0]), keys[1:])
-    >>> info.occupancy.shape, int(info.occupancy[-1, :, 1].sum())
-    ((20, 3, 2), 40)
+    Args:
+        bandit: the model.
+        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
+            as in `gap`.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        budget: what one step may spend, in place of αN.
+        horizon, discount: plan for these, in place of the long run. The state then counts the steps, and all
+            paths under a `vmap` must be at the same one.
+
+    Returns:
+        The functions `init` and `step`.
+
+    Raises:
+        InputError: if an argument is bad, or the policy does not apply to the model.
+
+    Example:
+        >>> import jax, jaxrb
+        >>> sim = jaxrb.simulator(jaxrb.load("three-state"), "lp-index", arms=100)
+        >>> keys = jax.random.split(jax.random.key(0), 21)
+        >>> _, info = jax.lax.scan(sim.step, sim.init(keys[0]), keys[1:])
+        >>> info.occupancy.shape, int(info.occupancy[-1, :, 1].sum())
+        ((20, 3, 2), 40)
     """
     problem = make_problem(bandit, arms, budget, horizon, discount)
     choice = choose(policy, problem.model)

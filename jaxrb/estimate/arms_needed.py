@@ -32,9 +32,16 @@ _FLAT_BY = 8000
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class ArmsNeeded(Record):
-    """Holds the answer `arms`, between `arms_low` and `arms_high`.
+    """Holds about the smallest number of arms at which a policy is close to the bound.
 
-    All three are None if `reason` says why.
+    Attributes:
+        policy, within: the question that was asked.
+        arms: the answer, or None if there is none.
+        arms_low, arms_high: a range for it, which covers two standard errors and a slope that is somewhat
+            off.
+        extrapolated: whether the answer lies beyond the largest N that was measured.
+        reason: why there is no answer.
+        warnings: sentences about anything that limits the result.
     """
 
     policy: str
@@ -63,10 +70,30 @@ def arms_needed(
     devices: int | None = None,
     progress: bool = False,
 ) -> ArmsNeeded:
-    """Find about the smallest N whose gap is below `within` times the bound, from a few measured gaps.
+    """Find about the smallest N at which a policy's gap is below a given share of the bound.
 
-    `max_seconds` limits each of those measurements. Types keep their proportions. The other arguments are
-    those of `gap`.
+    It measures the gap at a few N. A model with types keeps their proportions.
+
+    Args:
+        bandit: the model.
+        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
+            as in `gap`.
+        within: the share of the bound.
+        max_seconds: the time for each measurement.
+        seed: fixes the randomness.
+        devices: the most devices to use.
+        progress: whether to show progress on a terminal.
+
+    Returns:
+        The number of arms with a range, or the reason why none was found.
+
+    Raises:
+        InputError: if an argument is bad, or the policy does not apply to the model.
+
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.arms_needed(jaxrb.load("random-8-0"), "lp-index", within=0.01).arms < 100
+        True
     """
     bandit = long_run_model(bandit)
     choice = choose(policy, bandit)

@@ -15,7 +15,14 @@ from jaxrb.theory.problem import limit_problem, long_run_model
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Exponent(Record):
-    """Holds the `exponent`. It is None where there is none, and `reason` then says why."""
+    """Holds the rate at which a policy's gap falls with the number of arms.
+
+    Attributes:
+        policy: the policy's name.
+        exponent: the C of gap ≈ exp(−C·N), or None if there is none.
+        reason: why there is none.
+        warnings: sentences about anything that limits the result.
+    """
 
     policy: str
     exponent: float | None
@@ -24,9 +31,26 @@ class Exponent(Record):
 
 
 def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0) -> Exponent:
-    """Compute the rate at which the gap of two-set, lp-update or a priority policy falls with N.
+    """Compute the rate C at which a policy's gap falls with N, as in gap ≈ exp(−C·N).
 
-    `seed` picks the starts of the search over directions. The result should not depend on it.
+    It is known for two-set, lp-update and the priority policies, on models that meet the three assumptions.
+
+    Args:
+        bandit: the model.
+        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
+            as in `gap`.
+        seed: picks the starts of a numerical search. The result should not depend on it.
+
+    Returns:
+        The exponent, or the reason why there is none.
+
+    Raises:
+        InputError: if the model is not a `Bandit`, or the policy is unknown.
+
+    Example:
+        >>> import jaxrb
+        >>> round(jaxrb.exponent(jaxrb.load("random-8-0"), "lp-index").exponent, 4)
+        0.0022
     """
     bandit = long_run_model(bandit)
     choice = choose(policy, bandit)
@@ -42,7 +66,7 @@ def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0)
         warnings.append(
             Note(
                 Code.NOT_PROVED,
-                "No other attractor was found from the starts that were tried. That is evidence, not proof.",
+                "The policy did not get stuck from any start that was tried. That is evidence, not proof.",
             )
         )
     return Exponent(policy=name, exponent=exits.exponent, reason=None, warnings=warnings)

@@ -52,30 +52,41 @@ def gap(
     devices: int | None = None,
     progress: bool = False,
 ) -> Gap:
-    """Measure a policy's long-run gap to the LP bound, with a standard error.
+    """Measure how far a policy's reward falls short of the LP bound, with a standard error.
 
     Args:
-        policy: a name, or your own CountPolicy or ArmPolicy. If left out, it is two-set for identical
-            arms with two actions, an exact budget and no rules, and lp-index for every other model.
-        arms: N. If left out, it is the sum of the model's counts, or 1000 if it has none.
-        budget: what a step may spend, in place of αN.
-        horizon, discount: measure the total an arm over so many steps from the start, with step t weighted
-            by discount**t, in place of the long-run mean. Either may be given alone.
-        plan_with: build the policy from this model, and run it on `bandit`. They are matched by label.
-        method: "average", "rare", "exact", or "auto", which turns to rare if average sees too little.
-        rtol, max_seconds: stop when the standard error is this share of the gap, or after this long.
-            Compiling does not count, nor does the training of sddp.
-        seeds, steps, burn_in: fix the work at `seeds` paths of `burn_in` + `steps` steps.
-            Those left out are chosen by the run.
+        bandit: the model.
+        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is
+            two-set for identical arms with two actions, an exact budget and no rules, and lp-index for every
+            other model.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        budget: what one step may spend, in place of αN.
+        horizon, discount: measure the total per arm over so many steps from the start, in place of the
+            long-run mean. Step t is weighted by the discount to the power t. Either may be given alone.
+        plan_with: a model to build the policy from. It is still run on `bandit`. The two are matched by their
+            labels.
+        method: "average" simulates, "rare" uses importance sampling, and "exact" solves a small problem.
+            "auto" begins with "average", and turns to "rare" if losses are too rare to see.
+        rtol: stop when the standard error is this share of the gap.
+        max_seconds: stop after this long. Compiling does not count, nor does the training of sddp.
+        seeds, steps, burn_in: fix the work at `seeds` paths of `burn_in` + `steps` steps. The run chooses
+            those that are left out.
         seed: fixes the randomness.
-        devices: use at most this many.
-        progress: show a progress bar on a terminal.
+        devices: the most devices to use.
+        progress: whether to show progress on a terminal.
 
-    On Ctrl-C, the KeyboardInterrupt has a `result` with what was measured so far, if anything was.
+    Returns:
+        The gap and its error. Trust them only if the field `resolved` is true.
 
-    >>> import jaxrb
-    >>> round(gap(jaxrb.load("three-state"), "lp-index", 10, method="exact").gap, 6)
-    0.009787
+    Raises:
+        InputError: if an argument is bad, the policy or the method does not apply to the model, the work
+            would not fit in memory, or your own policy breaks the budget.
+        KeyboardInterrupt: on Ctrl-C. If anything had been measured, its attribute `result` holds that.
+
+    Example:
+        >>> import jaxrb
+        >>> round(jaxrb.gap(jaxrb.load("three-state"), "lp-index", 10, method="exact").gap, 6)
+        0.009787
     """
     options = RunOptions(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
     with showing_progress(progress and is_first_process()):
@@ -256,7 +267,7 @@ def _solve_exactly(problem: Problem, choice: Choice, options: RunOptions) -> Gap
 
     fields: dict[str, Any] = {"policy": choice.name, "method": "exact", "seed": options.seed}
     if high - low > options.rtol * (high + low):
-        text = f"The gap is from {low:.3g} to {high:.3g}: the solver ran out of time or of digits."
+        text = f"The gap is from {low:.3g} to {high:.3g}: the solver ran out of time or of precision."
         return make_gap(
             problem, [Note(Code.SOLVER_STOPPED_SHORT, text)], resolved=False, gap_upper=high, **fields
         )

@@ -11,10 +11,27 @@ from jaxrb.theory.problem import Problem
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Gap(Record):
-    """Holds a policy's gap to the LP bound: per arm and step in the long run, or per arm over a horizon.
+    """Holds a policy's gap to the LP bound: per arm and per step in the long run, or per arm over a horizon.
 
-    Trust `gap` only if `resolved`. It is None if the run saw too few losses, and `gap_upper` is then a limit
-    where one can be justified. `budget` is a list if the model's alpha is one. See docs/results.md.
+    Attributes:
+        resolved: **read this first.** It is false if the run saw too few losses or had not settled.
+        gap, gap_se: the bound less the policy's mean reward, and its standard error. They are None if the run
+            saw too few losses. If it had not settled, they are the figures so far.
+        log10_gap, relative_se: the gap's logarithm, and its error as a share of it. These stay right below
+            1e-300, where `gap` shows as 0.
+        gap_upper: an upper limit on an unresolved gap, where one can be justified.
+        total_ratio, total_ratio_se: N·gap/abs(bound), which is the loss in whole arms, and its standard
+            error. They are None if the bound is 0.
+        reward, reward_se: the plain average of the rewards and its standard error, as a check.
+        bound: the LP bound at this budget.
+        policy, arms, budget, horizon, discount: what was measured. `budget` is a list if the model's alpha is
+            one.
+        method, seeds, steps, burn_in, seed: how it was measured.
+        effective_samples: how many paths (method average) or branches (method rare) the estimate really rests
+            on.
+        pareto_k: for method rare, how heavy the tail of its weights is. Above 0.7 is too heavy.
+        lookahead: for lp-update, how many steps it planned ahead.
+        warnings: sentences about anything that limits the result.
     """
 
     policy: str

@@ -45,10 +45,23 @@ ASSUMPTION = "The fit assumes that actions were chosen on the logged state alone
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Fit(Record):
-    """Holds a fitted `bandit`, and what it rests on. See docs/fitting.md.
+    """Holds a fitted model, and what it rests on.
 
-    `seen` counts the one-step transitions from each state and action: [S, A], or [K, S, A] with types.
-    `P_se` has the shape of `bandit.P`, and is None for a model with hundreds of types.
+    Attributes:
+        bandit: the model. Its `counts` are the log's arms, and its `start` is their last states.
+        P_se: the standard error of each entry of `bandit.P`. It is None beyond 400 types.
+        states, actions, types: the labels.
+        alpha: what the log spent per arm and per step, unless it was given.
+        step: the length of a step.
+        transitions, seen: the number of pairs of readings that are one step apart; and that number for each
+            state and action, as [S, A] or [K, S, A].
+        left_out: the pairs of an arm's successive rows that are not among those.
+        multi_step: the pairs of readings that are further apart, which the fit uses too.
+        unused: the number of rows that were not used, for each cause. Each cause also has a warning.
+        bound, bound_se: the long-run LP bound, and its spread over plausible true models, to first order. The
+            spread holds α and the mix of types fixed, and does not cover the overfitting of a fit by arm.
+        assumption: a sentence about what the fit takes for granted.
+        warnings: sentences about anything that limits the result.
     """
 
     bandit: Bandit = dataclasses.field(metadata={"json": False})
@@ -92,16 +105,20 @@ def fit(
     cooldown: int | None = None,
     max_uses: int | None = None,
 ) -> Fit:
-    """Estimate a bandit from a log.
+    """Estimate a model from a log of who was in which state, and what was done.
 
     Args:
         log: the path of a CSV file, a workbook or a Parquet file; a mapping of columns; or a data frame from
             pandas, polars or Arrow. It has the columns arm, time, state and action, or else state, action and
-            next_state; and perhaps reward, type and cost.
-        out: where to write the model, as an instance file.
-        by: what shares a model: "all", each "type", or each "arm" alone.
-        alpha: the budget an arm. If left out, it is what the log spent.
+            next_state. It may also have reward, type and cost.
+        out: a file to write the model to.
+        by: which arms share a model: "all", those of each "type", or each "arm" alone.
+        alpha: the budget per arm. If left out, it is what the log spent.
+        at_most: whether budget may be left unspent.
         rewards: a reward for each state, such as {"good": 1, "bad": 0}, in place of a reward column.
+        columns: the log's own headings for those columns, such as {"arm": "patient"}.
+        encoding: the code page of a text file, such as "cp1251", if it cannot be detected.
+        rest: the label of the resting action, if its name does not show which one it is.
         dayfirst, monthfirst, yearfirst: how to read 01/02/24, where that matters.
         every: the length of a step, such as 1 or "1w". If left out, it is chosen from the usual spacing.
         absorbing: the states that are never left. Those that the log never leaves need not be named.
@@ -109,12 +126,20 @@ def fit(
         blank_action: whether an empty action means "rest", or is "unknown".
         ignore: the headings of columns that are not to be read.
         hidden: whether the log has an arm's state only where it was acted on. The model gets that rule too.
-        cooldown, max_uses: rules for the model to keep, as for `Bandit`. They play no part in fitting P.
-        at_most, columns, encoding, rest: as for `load`.
+        cooldown, max_uses: rules for the model to keep, as in `Bandit`. They play no part in fitting P.
 
-    >>> log = {"state": [0, 0, 1, 1], "action": [0, 1, 0, 1], "next_state": [0, 1, 0, 1]}
-    >>> fit(log, rewards={0: 0, 1: 1}).seen.tolist()
-    [[1, 1], [1, 1]]
+    Returns:
+        The model, the counts that it rests on, and what was left out.
+
+    Raises:
+        InputError: if the log cannot be read, lacks a column, is ambiguous, or has no transition.
+        OSError: if `out` cannot be written.
+
+    Example:
+        >>> import jaxrb
+        >>> log = {"state": [0, 0, 1, 1], "action": [0, 1, 0, 1], "next_state": [0, 1, 0, 1]}
+        >>> jaxrb.fit(log, rewards={0: 0, 1: 1}).seen.tolist()
+        [[1, 1], [1, 1]]
     """
     if by not in ("all", "type", "arm"):
         raise InputError(f"by must be all, type or arm, not {by!r:.60}")

@@ -48,8 +48,8 @@ _UNUSED = {
 
 OPTIMISTIC = Note(
     Code.OPTIMISTIC_FIT,
-    "A fit by arm flatters its own bound. The gain in compare allows for that, and so does judging it on "
-    "another model with --plan-with.",
+    "A fit by arm overfits, so its own bound is too high. The gain in compare allows for that, and so does "
+    "judging it on another model with --plan-with.",
 )
 
 
@@ -172,5 +172,10 @@ def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> lis
             text += " If a state is never left, name it in --absorbing."
         notes.append(Note(Code.ACTION_NEVER_SEEN, text))
     if (thin := (seen < _THIN) & ~forbidden & ~guessed & ~log.absorbing[:, None]).any():
-        notes.append(Note(Code.FEW_TRANSITIONS, f"Thin, with fewer than {_THIN} transitions: {named(thin)}."))
+        notes.append(
+            Note(
+                Code.FEW_TRANSITIONS,
+                f"Uncertain, since each has fewer than {_THIN} transitions: {named(thin)}.",
+            )
+        )
     return notes

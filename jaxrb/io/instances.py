@@ -105,20 +105,30 @@ def load(
     cooldown: int | None = None,
     max_uses: int | None = None,
 ) -> Bandit:
-    """Read a bandit.
+    """Read a model from a file or from the catalogue.
 
     Args:
-        source: a catalogue name, or the path of a .json, .csv, .xlsx, .npz or .mat file.
-        alpha: the budget an arm, such as 0.1 or "10%". It overrides the source's, and a table needs it.
-        layout: "state-first", "action-first", "toolbox" or "matlab", where the shapes leave doubt.
+        source: a name from the catalogue, or the path of a .json, .csv, .xlsx, .npz or .mat file.
+        alpha: the budget per arm, such as 0.1 or "10%". It overrides the source's, and a table needs it.
+        layout: the order of the arrays' axes, if their shapes leave doubt: "state-first", "action-first",
+            "toolbox" or "matlab".
         at_most: let budget be left unspent, whatever the source says.
-        encoding: the code page of a text file, such as "cp1251", where it cannot be told.
-        columns: the table's own headings for our columns, such as {"state": "from"}.
-        rest: the label of a table's resting action, where its name does not tell.
+        encoding: the code page of a text file, such as "cp1251", if it cannot be detected.
+        columns: a table's own headings for the columns, such as {"state": "from"}.
+        rest: the label of the resting action, if its name does not show which one it is.
         hidden, cooldown, max_uses: the rules of `Bandit`, in place of the source's own.
 
-    >>> load("conveyor-8", alpha="40%")
-    Bandit('conveyor-8', 8 states, alpha=0.4)
+    Returns:
+        The model. If its input was repaired, an `InputWarning` says how.
+
+    Raises:
+        InputError: if the source is missing, unreadable, too large or not a valid model. The message names
+            the place.
+
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.load("conveyor-8", alpha="40%")
+        Bandit('conveyor-8', 8 states, alpha=0.4)
     """
     return read_instance(
         source, ReadOptions(alpha, layout, at_most, encoding, columns, rest, hidden, cooldown, max_uses)
@@ -147,7 +157,7 @@ def read_instance(source: object, options: ReadOptions) -> Bandit:
         if options.layout is not None and not fields.get("is_table"):  # a table has no axes for it to name
             fields["layout"] = options.layout
         if "alpha" not in fields and options.budget is None:
-            raise InputError("the file has no alpha, the budget an arm: give it with --alpha (alpha=)")
+            raise InputError("the file has no alpha, the budget per arm: give it with --alpha (alpha=)")
         n_budgets = budgets_listed(options.budget)
         fields.setdefault("alpha", [_UNUSED_ALPHA] * n_budgets if n_budgets else _UNUSED_ALPHA)
         bandit = _bandit_from(fields)

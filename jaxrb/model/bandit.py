@@ -33,13 +33,19 @@ _USUAL_ARMS = 1000
 class Bandit:
     """Describes a restless bandit. It is validated when made and cannot be changed.
 
-    Give the arm as `P0, P1, R0, R1`, or as `P` and `R`. Either may have a leading type axis.
+    Give the arm as `P0, P1, R0, R1`, or as `P` and `R`. Either may have a leading type axis. There are K
+    types, S states, A actions and B budgets.
+
+    The attributes `P` [K, S, A, S], `R` and `allowed` [K, S, A], `costs` [B, K, S, A] and `counts` [K] always
+    have all their axes. `P0`, `P1`, `R0`, `R1` and `start` have a type axis only if there are several types.
+    Where an action is forbidden, `P` and `R` repeat action 0. With `hidden`, `cooldown` or `max_uses`, the
+    attributes are still about your own states, and results are about those of `expanded`.
 
     Args:
         P0, P1: [S, S] transition probabilities of a resting and of a pulled arm.
         R0, R1: [S] rewards of a resting and of a pulled arm.
-        alpha: the budget an arm. Without costs it is the share of arms pulled, in (0, 1).
-            A list stands for several budgets.
+        alpha: the budget per arm, or a list for several budgets. Without costs it is the share of arms
+            pulled, in (0, 1).
         name: a title for tables and plots.
         states, types, actions: labels.
         start: [S] or [K, S] share of the arms that begin in each state; uniform if left out.
@@ -56,13 +62,13 @@ class Bandit:
         cooldown: for how many steps an arm must rest after an action. It implies `at_most`.
         max_uses: how often an arm may be acted on. It implies `at_most`, and needs a horizon or a discount.
 
-    The attributes `P` [K, S, A, S], `R` and `allowed` [K, S, A], `costs` [B, K, S, A] and `counts` [K] always
-    have all their axes. `P0`, `P1`, `R0`, `R1` and `start` have a type axis only if there are several types.
-    Where an action is forbidden, `P` and `R` repeat action 0. With any of the last three rules, the
-    attributes are still about the user's own states, and results are about those of `expanded`.
+    Raises:
+        InputError: if shapes do not agree, a row of P is not a distribution, or a limit is passed.
 
-    >>> Bandit(P0=[[0.9, 0.1], [0, 1]], P1=[[1, 0], [1, 0]], R0=[1, 0], R1=[0, 0], alpha=0.1)
-    Bandit('bandit', 2 states, alpha=0.1)
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.Bandit(P0=[[0.9, 0.1], [0, 1]], P1=[[1, 0], [1, 0]], R0=[1, 0], R1=[0, 0], alpha=0.1)
+        Bandit('bandit', 2 states, alpha=0.1)
     """
 
     R: Floats

@@ -124,5 +124,5 @@ DEFINITION = Definition(
     PlotStyle("#CC79A7", "P", "--"),
     needs_the_papers_case,
     has_memory=True,
-    why_true_model="a twin can share its arm's luck only if the plan's model is the true one",
+    why_true_model="it simulates a copy of each arm, so the model that it plans with must be the true one",
 )

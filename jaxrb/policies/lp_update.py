@@ -63,7 +63,7 @@ def obstacle(bandit: Bandit, lookahead: int = SHORTEST) -> str | None:
     if lookahead <= longest:
         return None
     shorter = f"look at most {longest} steps ahead, or " if longest >= SHORTEST else ""
-    return f"its plan is too large to simulate, though act can run it: {shorter}use lp-index"
+    return f"the LP of each step is too large to simulate, though jaxrb act can run it: {shorter}use lp-index"
 
 
 def build(problem: Problem, lookahead: int | None = None) -> Policy:
@@ -75,8 +75,8 @@ def build(problem: Problem, lookahead: int | None = None) -> Policy:
     tableau = build_tableau(step, step.long_run_plan(lookahead))
     if not _keeps_its_digits(tableau):
         raise NotApplicable(
-            f"lp-update does not apply with a look-ahead of {lookahead}: the optimum is so unstable "
-            "that the plan would lose its digits. Look less far ahead"
+            f"lp-update does not apply with a look-ahead of {lookahead}: the optimum is so unstable that "
+            "rounding errors would spoil the plan. Look less far ahead"
         )
     return planner(problem, tableau, _TRAITS)._replace(lookahead=Lookahead(lookahead))
 

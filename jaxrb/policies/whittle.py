@@ -48,7 +48,10 @@ def why_slow(bandit: Bandit, discount: float = 1.0) -> str | None:
         if not why_undefined(bandit):
             whittle_index(bandit, discount, patient=False)
     except TooSlow as reason:
-        return f"its indices were not computed: {reason}. Ask for it by name to wait, or for whittle:0.95"
+        return (
+            f"its indices were not computed: {reason}. Name it to compute them anyway, or name "
+            "whittle:0.95, which is quicker"
+        )
     return None
 
 

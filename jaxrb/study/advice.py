@@ -50,7 +50,7 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
             f"error bars. {remedy} to measure it."
         )
     elif most == 0:
-        advice += ". No other policy could add anything that a float can hold."
+        advice += ". No other policy could earn more."
     else:
         share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
         advice += f". No other policy could add more than {most:.2g} {_unit(problem)}{share}."
@@ -152,4 +152,4 @@ def most_to_add(problem: Problem, row: Gap) -> float:
 
 
 def _unit(problem: Problem) -> str:
-    return "an arm in all" if problem.horizon else "an arm and step"
+    return "per arm in total" if problem.horizon else "per arm and per step"

@@ -58,23 +58,37 @@ def compare(
     progress: bool = False,
     draws: int = USUAL_DRAWS,
 ) -> Comparison:
-    """Rank policies on one model, and say which to run.
+    """Measure several policies on one model, rank them, and say which to run.
 
     Args:
-        policies: names, or policies of your own. If left out, every built-in one that knows P and
-            applies, but sddp only if the best of the others loses enough for it to matter. On a fitted model
+        bandit: the model.
+        policies: names, or policies of your own. If left out, they are all the built-in ones that know P and
+            apply, but sddp only if the best of the others loses enough for it to matter. On a fitted model
             over a horizon, the learner bayes-index joins them.
-        arms, budget, horizon, discount, plan_with, seed, devices, progress: as for `gap`.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        budget: what one step may spend, in place of αN.
+        horizon: count only this many steps from the start, in place of the long run.
+        discount: weight step t by this number to the power t, in place of the long run.
+        plan_with: a model to build the policies from. They are still run on `bandit`.
         max_seconds: the time for all the policies together. Compiling and training do not count.
-        draws: on a fitted model, the most plausible true models to run each policy on, for its `gain`.
-            They share the time. 0 switches that off.
+        seed: fixes the randomness.
+        devices: the most devices to use.
+        progress: whether to show progress on a terminal.
+        draws: on a fitted model, how many plausible true models to run each policy on, to find its `gain`.
+            They share the time, and 0 switches this off.
 
-    A policy that fails or does not apply is listed under `skipped`. On Ctrl-C, the KeyboardInterrupt
-    has a `result` with what was known so far.
+    Returns:
+        The ranking and the advice. A policy that fails or does not apply is listed under `skipped`.
 
-    >>> import jaxrb
-    >>> compare(jaxrb.load("three-state"), ["random", "lp-index"], arms=20).best
-    ['lp-index']
+    Raises:
+        InputError: if an argument is bad, no policy applies, or the budget is too small for any arm to be
+            acted on.
+        KeyboardInterrupt: on Ctrl-C. If anything had been measured, its attribute `result` holds that.
+
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.compare(jaxrb.load("three-state"), ["random", "lp-index"], arms=20).best
+        ['lp-index']
     """
     options = RunOptions(max_seconds=max_seconds, seed=seed, devices=devices)
     with showing_progress(progress and is_first_process()):

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from jaxrb.base.codes import Note, code_of
+from jaxrb.base.display import as_html
 from jaxrb.base.record import Record
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
 from jaxrb.study.advice import advise
 from jaxrb.study.draws import Gains
+from jaxrb.study.tables import comparison_blocks
 from jaxrb.theory.problem import Problem
 
 if TYPE_CHECKING:
@@ -21,10 +23,15 @@ _LEAST_ROOM = 1e-9
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Standing(Gap):
-    """Holds a policy's gap, and its `benefit`: the share that it wins of all that acting could add.
+    """Holds one policy's row in a `Comparison`: the fields of its `Gap`, and these.
 
-    On a fitted model, `gain` is what it adds to the idle reward: the mean over plausible true models. Nine
-    in ten of those lie between `gain_low` and `gain_high`.
+    Attributes:
+        benefit: the share that the policy wins of all that acting could add, which is the bound less the idle
+            reward. It is None unless that difference is positive, and it is a lower limit beside a
+            `gap_upper`.
+        gain, gain_low, gain_high: on a fitted model, what the policy adds to the idle reward: its mean over
+            plausible true models, and a 90% interval. They are None for ftva and optimal, which need the true
+            model, and if the model's file does not hold the log's counts.
     """
 
     benefit: float | None = None
@@ -35,7 +42,26 @@ class Standing(Gap):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Comparison(Record):
-    """Holds the gaps of several policies on one model, best first. See docs/results.md."""
+    """Holds the gaps of several policies on one model. Only the gains allow for the doubt in a fitted model.
+
+    Attributes:
+        rows: a `Standing` for each policy, best first. One that loses too little to measure ranks by its
+            upper limit. One whose run had not settled comes last.
+        best: the policies that cannot be told from the first by two standard errors, lose at most 5% more, or
+            lose too little to measure.
+        advice: which policy to run, and the most that any other could add. On an unstable model it says how
+            much of the gap no policy avoids as N grows. On a fitted model it says whether the log shows that
+            acting helps, which policies it tells apart, and what not knowing the model costs.
+        skipped: the reason for each policy that does not apply, failed, or was not worth the wait.
+        bound: the LP bound.
+        idle_reward: the reward if no arm is ever acted on.
+        name, arms, budget, horizon, discount: what was measured.
+        cost_of_not_knowing: on a fitted model, the mean of what the first policy would add if it knew the
+            true model.
+        draws: on a fitted model, how many plausible true models were drawn. A slow policy runs on only the
+            first of them.
+        warnings: sentences about anything that limits the result.
+    """
 
     name: str
     arms: int
@@ -56,8 +82,18 @@ class Comparison(Record):
         head = f"{self.name!r}, {len(self.rows)} policies, best={self.best!r}"
         return f"Comparison({head}, advice={self.advice!r})"
 
+    def _repr_html_(self) -> str:
+        return as_html(comparison_blocks(self), self.warnings)
+
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each policy's gap with its 95% interval, or on a fitted model its gain. Returns the axes."""
+        """Draw each policy's gap with its 95% interval, or on a fitted model its gain.
+
+        Args:
+            ax: the matplotlib axes to draw on. If left out, a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from jaxrb.study import ranking_plot
 
         title = f"{self.name}, N = {self.arms:,}"

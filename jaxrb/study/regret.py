@@ -10,6 +10,7 @@ import numpy as np
 from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
+from jaxrb.base.display import as_html
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.progress import showing_progress
@@ -25,6 +26,7 @@ from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose, choose_all
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.registry import POLICIES
+from jaxrb.study.tables import regret_blocks
 from jaxrb.theory.criterion import Horizon
 from jaxrb.theory.problem import Problem, long_run_model, make_problem
 
@@ -44,7 +46,13 @@ _FEW_SEEDS = 30
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class RegretCurve(Record):
-    """Holds a policy's `regret` and its standard error at each time, from so many `seeds`."""
+    """Holds one policy's row in a `Regret`.
+
+    Attributes:
+        policy: the policy's name.
+        regret, regret_se: its regret at each of the `times`, and the standard errors.
+        seeds: the number of paths that they rest on.
+    """
 
     policy: str
     regret: Floats
@@ -54,9 +62,13 @@ class RegretCurve(Record):
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Regret(Record):
-    """Holds the regret of several policies at the `times`, least final regret first. See docs/learning.md.
+    """Holds regret curves: the total reward per arm that the policy `against` earns and another does not.
 
-    Regret is the total reward per arm that the policy `against` earns and another does not.
+    Attributes:
+        times: the steps at which regret is given. There are at most 100, and the last is `steps`.
+        rows: a `RegretCurve` for each policy, with the least final regret first.
+        name, arms, budget, steps, against, seed: what was measured.
+        warnings: sentences about anything that limits the result.
     """
 
     name: str
@@ -75,8 +87,18 @@ class Regret(Record):
         )
         return f"Regret({self.name!r}, after {self.steps:,} steps against {self.against}, {final})"
 
+    def _repr_html_(self) -> str:
+        return as_html(regret_blocks(self), self.warnings)
+
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each policy's regret against time, with its 95% band. Returns the axes."""
+        """Draw each policy's regret against time, with its 95% band.
+
+        Args:
+            ax: the matplotlib axes to draw on. If left out, a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from jaxrb.study.plots import draw_curves
 
         curves = {row.policy: (row.regret, row.regret_se) for row in reversed(self.rows)}
@@ -100,23 +122,38 @@ def regret(
     devices: int | None = None,
     progress: bool = False,
 ) -> Regret:
-    """Measure the regret of policies over so many `steps`, with standard errors.
+    """Measure what learners lose against a policy that knows the model, with standard errors.
 
     Args:
-        policies: names, or policies of your own. If left out, the five built-in learners.
+        bandit: the true model.
+        steps: the length of each path.
+        policies: names, or policies of your own. If left out, they are the five built-in learners.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
         against: the policy that they are measured against. It is planned with `bandit`, for the long run.
-        plan_with: a fitted model whose evidence the learners start from. Other policies are planned with it.
-        rtol, max_seconds: stop when the standard error of each final regret is this share of it, or after
-            this long. Compiling does not count, and every policy finishes at least one batch of paths.
-        seeds: run exactly so many paths instead.
-        arms, budget, seed, devices, progress: as for `gap`.
+        budget: what one step may spend, in place of αN.
+        plan_with: a fitted model. The learners start from its log's counts, and other policies are built from
+            it.
+        rtol: stop when the standard error of each final regret is this share of it.
+        max_seconds: stop after this long. Compiling does not count, and every policy finishes at least one
+            batch of paths.
+        seeds: run exactly this many paths instead.
+        seed: fixes the randomness.
+        devices: the most devices to use.
+        progress: whether to show progress on a terminal.
 
-    On Ctrl-C, the KeyboardInterrupt has a `result` with what was known so far.
+    Returns:
+        A regret curve for each policy.
 
-    >>> import jaxrb
-    >>> found = regret(jaxrb.load("three-state"), 20, ["random", "lp-index"], arms=100, seeds=64)
-    >>> [(row.policy, bool(row.regret[-1] > 0)) for row in found.rows]
-    [('lp-index', False), ('random', True)]
+    Raises:
+        InputError: if an argument is bad, a policy does not apply to the model, or the learners' counts would
+            not fit in memory.
+        KeyboardInterrupt: on Ctrl-C. If anything had been measured, its attribute `result` holds that.
+
+    Example:
+        >>> import jaxrb
+        >>> found = jaxrb.regret(jaxrb.load("three-state"), 20, ["random", "lp-index"], arms=100, seeds=64)
+        >>> [(row.policy, bool(row.regret[-1] > 0)) for row in found.rows]
+        [('lp-index', False), ('random', True)]
     """
     steps = whole_number("steps", steps, 1, MAX_STEPS)
     options = RunOptions(rtol=rtol, max_seconds=max_seconds, seeds=seeds, seed=seed, devices=devices)

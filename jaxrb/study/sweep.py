@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrb.base.arguments import listed, whole_number
 from jaxrb.base.codes import Code, Note
+from jaxrb.base.display import as_html
 from jaxrb.base.errors import InputError, NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
 from jaxrb.base.progress import showing_progress
@@ -23,6 +24,7 @@ from jaxrb.model.expansion import source_of
 from jaxrb.policies.core.choice import PolicyLike, choose_all
 from jaxrb.study import folder as files
 from jaxrb.study import orders, plots
+from jaxrb.study.tables import sweep_blocks
 from jaxrb.theory.problem import make_problem
 
 if TYPE_CHECKING:
@@ -31,7 +33,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Sweep:
-    """Holds a `Gap` for every point in the folder, as `rows`. `warnings` names those that were skipped."""
+    """Holds the gaps of several policies at several numbers of arms.
+
+    Attributes:
+        name: the model's name.
+        out: the folder that the sweep is saved in, if any.
+        rows: a `Gap` for each policy and N, including those that the folder already held.
+        warnings: sentences about the points that were skipped, and about stored points that are out of date.
+    """
 
     name: str
     out: Path | None
@@ -41,13 +50,30 @@ class Sweep:
     def __repr__(self) -> str:
         return f"Sweep({self.name!r}, {len(self.rows)} points, out={self.out and str(self.out)!r})"
 
+    def _repr_html_(self) -> str:
+        return as_html(sweep_blocks(self), self.warnings)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the fields as strict JSON values."""
         rows = [row.to_dict() for row in self.rows]
         return {"name": self.name, "out": self.out and str(self.out), "rows": rows, "warnings": self.warnings}
 
     def plot(self, kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the "total" ratio, the "log" gap ratio or "sqrt" (√N·gap) against N. Returns the axes."""
+        """Draw the gaps against N, with 95% bands.
+
+        A hollow marker comes from method rare. An unresolved point is an arrow at its upper limit, or is left
+        out if it has none.
+
+        Args:
+            kind: "total" for the total ratio, "log" for log₁₀ of gap/abs(bound), or "sqrt" for √N·gap.
+            ax: the matplotlib axes to draw on. If left out, a new figure is made.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: if `kind` is none of those.
+        """
         return plots.draw(ax, self.name, self.rows, kind)
 
 
@@ -67,12 +93,32 @@ def sweep(
     """Measure the gap of every policy at every N.
 
     Args:
+        bandit: the model.
         policies: names, or policies of your own.
         arms: the values of N.
-        out: the folder that each point is saved in as soon as it is done. The same call goes on where it
-            stopped, and more policies or N can be added later. Without it, nothing is saved.
-        budget: as for `gap`. It is the same at every N.
-        horizon, discount, plan_with, progress, options: as for `gap`.
+        out: a folder in which each point is saved as soon as it is done. The same call then goes on where it
+            stopped, and more policies or N can be added later. If left out, nothing is saved.
+        budget: what one step may spend, in place of αN. It is the same at every N.
+        horizon: count only this many steps from the start, in place of the long run.
+        discount: weight step t by this number to the power t, in place of the long run.
+        plan_with: a model to build the policies from. They are still run on `bandit`.
+        progress: whether to show progress on a terminal.
+        **options: `method`, `rtol`, `max_seconds`, `seeds`, `steps`, `burn_in`, `seed` and `devices`. Each
+            has the meaning that it has in `gap`, for one point.
+
+    Returns:
+        The points, which can be plotted. A point whose policy does not apply is skipped, with a warning.
+
+    Raises:
+        InputError: if an argument is bad, or the folder holds a sweep of another model or with other options,
+            or another sweep is running in it.
+        OSError: if the disk is full. The points that were saved stay intact.
+
+    Example:
+        >>> import jaxrb
+        >>> found = jaxrb.sweep(jaxrb.load("three-state"), ["lp-index"], [5, 10], method="exact")
+        >>> [round(row.gap, 4) for row in found.rows]
+        [0.014, 0.0098]
     """
     if unknown := options.keys() - RunOptions.__dataclass_fields__.keys():
         raise InputError(f"sweep has no option {min(unknown)!r}")
@@ -136,7 +182,27 @@ def run_sweep(
 
 
 def plot(out: str | PathLike[str], kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
-    """Draw a saved sweep as `Sweep.plot` does. Without `ax`, the folder's pictures are redrawn too."""
+    """Draw a saved sweep, whether it is finished or not.
+
+    Args:
+        out: the sweep's folder.
+        kind: "total" for the total ratio, "log" for log₁₀ of gap/abs(bound), or "sqrt" for √N·gap.
+        ax: the matplotlib axes to draw on. If left out, a new figure is made, and the pictures in the folder
+            are redrawn too.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if the folder holds no sweep, or `kind` is unknown.
+
+    Example:
+        >>> import jaxrb, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = jaxrb.sweep(jaxrb.load("three-state"), ["lp-index"], [5, 10], folder, method="exact")
+        ...     jaxrb.plot(folder, "sqrt").get_ylabel()
+        '√N · gap'
+    """
     saved = open_sweep(Path(out))
     if ax is None:
         plots.save_plots(Path(out), saved.name, saved.rows)

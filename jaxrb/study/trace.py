@@ -21,14 +21,16 @@ from jaxrb.theory.problem import long_run_model, make_problem
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Trace(Record):
-    """Holds paths from the instance's start, in T intervals.
+    """Holds single paths from the model's start, in T intervals.
 
     Attributes:
         time: [T] the step after which each interval ends.
-        reward, loss: [T, seeds] the means per arm and step in each interval.
-        shares: [T, seeds, S] the mean share of arms in each state, or [T, seeds, K, S] with types.
+        reward, loss: [T, seeds] their means per arm and per step in each interval.
+        shares: [T, seeds, S] the mean share of the arms in each state, or [T, seeds, K, S] with types.
         set_sizes: [T, seeds, G] the sizes of a count policy's groups in the interval's last step. For
             two-set, they are the local set and then the tiers.
+        policy, arms, bound: what was run, and its LP bound.
+        warnings: sentences about anything that limits the result.
     """
 
     policy: str
@@ -53,9 +55,30 @@ def trace(
     seeds: int = 1,
     seed: int = 0,
 ) -> Trace:
-    """Follow `seeds` paths for `steps` steps, and record them `every` so many steps.
+    """Follow single paths through time. They are the paths that `gap` averages for the same `seed`.
 
-    They are the very paths that `gap` averages for the same `seed`. The other arguments are those of `gap`.
+    Args:
+        bandit: the model.
+        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
+            as in `gap`.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        budget: what one step may spend, in place of αN.
+        steps: the length of each path.
+        every: the length of the intervals that are recorded.
+        seeds: the number of paths.
+        seed: fixes the randomness.
+
+    Returns:
+        The reward, the loss and the shares of the states, for each interval and path.
+
+    Raises:
+        InputError: if an argument is bad, the policy does not apply to the model, or the record would not fit
+            in memory.
+
+    Example:
+        >>> import jaxrb
+        >>> jaxrb.trace(jaxrb.load("three-state"), "lp-index", 100, steps=20, every=5, seeds=2).shares.shape
+        (4, 2, 3)
     """
     steps = whole_number("steps", steps, 1, MAX_STEPS)
     every = whole_number("every", every, 1, MAX_STEPS)

@@ -30,11 +30,41 @@ _SLOW_MIXING = 1e4
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
 class Check(Record):
-    """Holds the LP's solution, the paper's three assumptions, the indices and a verdict. See docs/results.md.
+    """Holds the LP's solution, the three assumptions, the indices and a verdict.
 
-    `occupancy` is [S, A] and `prices` is [B]. `stationary` and the indices are [S], but `lp_index` is [S, A]
-    if there are more than two actions. With types, all but `prices` have a leading type axis. With rules,
-    the states are the expanded ones, and `summary` says the same in the user's own.
+    With types, each field that has an entry for each state has a type axis first, and each type's occupancy
+    adds up to its share of the arms. With rules, the states are the expanded ones.
+
+    Attributes:
+        verdict: how the gap of a good policy falls with N: exponentially, like 1/N, like 1/√N, or with no
+            promise.
+        bound: the LP's upper bound on the long-run reward per arm and per step.
+        reachable_bound: the bound from the model's start. It is lower if arms cannot reach the LP's solution,
+            and None if it could not be found.
+        prices: [B] what one more unit of each budget would earn. A negative price means that spending less
+            would pay.
+        occupancy, stationary: the LP's solution y [S, A], and its distribution of states μ [S].
+        aperiodic_unichain, second_eigenvalue: whether one arm that follows the LP forgets its start, and how
+            fast.
+        non_degenerate, neutral_state: whether exactly one state takes both actions, and its number. Outside
+            the standard model, they are whether y has one entry for each occupied state and one for each
+            tight budget, and None.
+        locally_stable, spectral_radius: whether small deviations from μ die out, and the factor by which they
+            shrink in a step. They are None with types, or if the LP is degenerate.
+        eta: the radius of the region around μ in which two-set follows the LP. It is None unless the model is
+            locally stable.
+        lp_index: [S] the LP index of each state. With more than two actions it is [S, A], against action 0. A
+            forbidden action has −inf.
+        whittle_index: [S] the Whittle index, or None if it is not defined or no type is indexable. A type
+            that is not indexable has NaN.
+        gap_constant, gap_constant_reason: on an unstable model, the κ for which the best gap tends to κ/√N.
+            Otherwise they are None, and the reason.
+        summary, rule_costs: with rules, what the LP does, as sentences about your own states; and how much
+            higher the bound would be without each rule.
+        split_steps: over a horizon, the steps in which the LP splits more states between actions than there
+            are budgets. No fixed order of the states follows the LP there.
+        alpha, states, horizon, discount: what was solved.
+        warnings: sentences about anything that limits the result.
     """
 
     bound: float
@@ -73,15 +103,25 @@ def check(
     discount: float | None = None,
     progress: bool = False,
 ) -> Check:
-    """Solve the LP, test the assumptions of the theory, and say what gap they promise.
+    """Solve the LP, test the assumptions of the theory, and say what gap they promise. Nothing is simulated.
 
-    With `arms` or `budget`, the LP is the one that `gap` would use for them. With a `horizon` or a
-    `discount`, the bound is a total an arm from the start, and prices and indices are those of
-    the first step. `progress` shows on a terminal what is being worked out.
+    Args:
+        bandit: the model.
+        arms, budget: solve the LP that `gap` would use for these, in which α is the budget over N.
+        horizon, discount: give the bound as a total per arm from the start. The prices and the indices are
+            then those of the first step, and the occupancy is a weighted mean over the steps.
+        progress: whether to show progress on a terminal.
 
-    >>> import jaxrb
-    >>> round(check(jaxrb.load("conveyor-8")).bound, 6)
-    0.011625
+    Returns:
+        The bound, the LP's solution, the indices and a verdict.
+
+    Raises:
+        InputError: if an argument is bad, the LP is too large, or its solution cannot be verified.
+
+    Example:
+        >>> import jaxrb
+        >>> round(jaxrb.check(jaxrb.load("conveyor-8")).bound, 6)
+        0.011625
     """
     require_bandit(bandit)
     with showing_progress(progress):
@@ -203,8 +243,8 @@ def _whittle_index(bandit: Bandit, discount: float) -> tuple[Floats | None, list
         return None, [
             Note(
                 Code.WHITTLE_NOT_COMPUTED,
-                f"The Whittle indices were not computed: {reason}. The policy whittle waits for them, and "
-                "whittle:0.95 is usually quicker.",
+                f"The Whittle indices were not computed: {reason}. The policy whittle computes them however "
+                "long that takes, and whittle:0.95 is usually quicker.",
             )
         ]
     missing = np.isnan(index).any(1)

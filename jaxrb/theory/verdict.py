@@ -88,7 +88,7 @@ def _with_all_assumptions(lp: Relaxation) -> str:
         return f"{order} gap: {promise}"
     rounded = round(arms, 1 - math.floor(math.log10(arms)))
     is_near = lp.dynamics.nearly_degenerate
-    cause = "the LP is nearly degenerate" if is_near else "the region of no loss is small"
+    cause = "the LP is nearly degenerate" if is_near else "arms lose nothing only very near the LP's solution"
     return (
         f"{order} gap, but only from about {rounded:{',.0f' if arms < 1e10 else '.1e'}} arms: {promise} "
         f"But {cause}, and with fewer arms the gap falls like 1/√N."

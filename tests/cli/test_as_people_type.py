@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from jaxrb.policies.registry import POLICIES
-from tests.helpers import ROOT, cli
+from tests.helpers import EXAMPLES, ROOT, cli
 
-MACHINES, TODAY, OUTREACH = (ROOT / f"docs/{name}.csv" for name in ("machines", "today", "outreach"))
+MACHINES, TODAY, OUTREACH = (EXAMPLES / f"{name}.csv" for name in ("machines", "today", "outreach"))
 EXACT = "--arms 10 --method exact --json"
 
 

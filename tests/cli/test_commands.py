@@ -6,9 +6,9 @@ import pytest
 
 import jaxrb
 from tests import reference
-from tests.helpers import ROOT, cli, instance
+from tests.helpers import EXAMPLES, cli, instance
 
-MACHINES, TODAY = ROOT / "docs/machines.csv", (ROOT / "docs/today.csv").read_text()
+MACHINES, TODAY = EXAMPLES / "machines.csv", (EXAMPLES / "today.csv").read_text()
 CHECK_KEYS = """bound occupancy stationary neutral_state aperiodic_unichain non_degenerate locally_stable
     second_eigenvalue spectral_radius eta lp_index whittle_index verdict"""
 GAP_KEYS = """gap gap_se log10_gap total_ratio total_ratio_se reward reward_se resolved bound arms budget

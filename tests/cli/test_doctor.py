@@ -10,7 +10,7 @@ import pytest
 
 from jaxrb.engine.rollout import Rollout
 from jaxrb.study import doctor
-from tests.helpers import ROOT, cli, finish, launch
+from tests.helpers import EXAMPLES, cli, finish, launch
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def imported_by(line, **variables):
         "import sys; from jaxrb.cli.app import app; app(sys.argv[1:], standalone_mode=False)\n"
         "print('imported', *(name for name in ('jax', 'cvxpy') if name in sys.modules))"
     )
-    options = {"cwd": ROOT / "docs", "env": os.environ | variables, "capture_output": True, "text": True}
+    options = {"cwd": EXAMPLES, "env": os.environ | variables, "capture_output": True, "text": True}
     ran = subprocess.run([sys.executable, "-c", program, *line.split()], **options)
     assert ran.returncode == 0, ran.stderr
     return ran.stdout.splitlines()[-1].split()[1:]

@@ -8,9 +8,9 @@ from scipy.stats import chisquare
 import jaxrb
 from jaxrb.theory.lp.relaxation import solve_relaxation
 from tests import reference
-from tests.helpers import DATA, P_VALUE, ROOT, assert_agree, instance
+from tests.helpers import DATA, EXAMPLES, P_VALUE, assert_agree, instance
 
-MACHINES = jaxrb.load(ROOT / "docs/machines.csv", alpha=0.25)
+MACHINES = jaxrb.load(EXAMPLES / "machines.csv", alpha=0.25)
 
 
 def drive(name, policy, arms, steps, shuffle=False):

@@ -62,7 +62,7 @@ def test_a_refit_replaces_what_was_learnt_and_says_so(tmp_path):
     logged = counts_in(path)
     jaxrb.Controller(first, "plug-in", memory=path).act(states)
     assert counts_in(path).sum() == logged.sum() + 2 > 2
-    with pytest.warns(jaxrb.InputWarning, match="starts afresh from the new model's evidence"):
+    with pytest.warns(jaxrb.InputWarning, match="starts afresh from the counts of the new model"):
         jaxrb.Controller(second, "plug-in", memory=path, new_model=True).act(states)
     np.testing.assert_array_equal(counts_in(path), logged)
 

@@ -13,7 +13,7 @@ from experiments.hard_instances import GENERAL_POLICIES, exercise, hard_model
 from jaxrb.base.codes import Code, code_of
 from jaxrb.theory.problem import make_problem
 from tests import oracles, reference
-from tests.helpers import ROOT, assert_agree, build_policy, instance, random_model, renumbered
+from tests.helpers import EXAMPLES, ROOT, assert_agree, build_policy, instance, random_model, renumbered
 
 WORK = {"seeds": 128, "steps": 300, "burn_in": 48}
 
@@ -184,7 +184,7 @@ class CallTheEngagedByArm:
 
 
 def test_own_policies_see_cells_and_are_held_to_the_budget():
-    outreach = jaxrb.load(ROOT / "docs/outreach.csv", alpha=0.2)
+    outreach = jaxrb.load(EXAMPLES / "outreach.csv", alpha=0.2)
     assert_agree(*ratio(outreach, CallTheEngaged()), *ratio(outreach, CallTheEngagedByArm()))
     for policy in (CallTheEngaged(1), CallTheEngagedByArm(1)):
         with pytest.raises(jaxrb.InputError, match="spent more than the budget"):

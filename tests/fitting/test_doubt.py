@@ -104,7 +104,7 @@ def test_the_warnings_that_bear_on_an_answer_travel_with_the_file(tmp_path):
     ):
         ran = cli(f"{line} --json", tmp_path / "m.json", *more).json
         assert all(
-            any(text in note for note in ran["warnings"]) for text in ("Absorbing", "Never seen", "Thin")
+            any(text in note for note in ran["warnings"]) for text in ("Absorbing", "Never seen", "Uncertain")
         )
         if "advice" in ran:
             assert "give a --horizon" in ran["advice"] and ran["rows"][0]["benefit"] is None

@@ -13,9 +13,9 @@ import jaxrb
 from experiments import synthetic_log
 from experiments.fit_by_arm import rewards_by_plan
 from experiments.synthetic_log import simulate_log
-from tests.helpers import ROOT, Z, cli, instance
+from tests.helpers import EXAMPLES, Z, cli, instance
 
-CALLS, TODAY = ROOT / "docs/synthetic-calls.csv", ROOT / "docs/synthetic-today.csv"
+CALLS, TODAY = EXAMPLES / "synthetic-calls.csv", EXAMPLES / "synthetic-today.csv"
 READING = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
 SMALL = "arm,time,state,action\na,1,x,0\na,2,y,1\na,3,x,1\nb,1,y,0\nb,2,y,0\nb,4,x,0\n"
 
@@ -187,7 +187,7 @@ def test_a_memory_carries_on_under_a_refitted_model_only_when_asked(model, tmp_p
     assert cli(act, model, TODAY).json["actions"][:4] == [1, 1, 0, 0]
     assert "--new-model" in cli(act, tmp_path / "refit.json", TODAY).err
     assert cli(act, tmp_path / "refit.json", TODAY, "--new-model").json["actions"][:4] == [0, 0, 1, 1]
-    assert "other states" in cli(act, ROOT / "docs/machines.csv", ROOT / "docs/today.csv", "--new-model").err
+    assert "other states" in cli(act, EXAMPLES / "machines.csv", EXAMPLES / "today.csv", "--new-model").err
 
 
 def test_over_a_horizon_act_takes_the_index_of_the_step(tmp_path):
@@ -203,7 +203,7 @@ def test_over_a_horizon_act_takes_the_index_of_the_step(tmp_path):
 
 def test_a_list_written_to_a_file_stays_text(tmp_path):
     (tmp_path / "arms.csv").write_text("arm,state\n=1+1,worn\n007,new\n")
-    act = f"act {ROOT / 'docs/machines.csv'} {tmp_path / 'arms.csv'} --policy lp-index --budget 1 --out"
+    act = f"act {EXAMPLES / 'machines.csv'} {tmp_path / 'arms.csv'} --policy lp-index --budget 1 --out"
     assert [cli(act, tmp_path / name).out for name in ("list.xlsx", "list.csv")] == ["", ""]
     cells = list(openpyxl.load_workbook(tmp_path / "list.xlsx").active.iter_rows(min_row=2))
     assert [(name.value, name.data_type, action.value) for name, action in cells] == [

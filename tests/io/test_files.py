@@ -7,9 +7,9 @@ import scipy.io
 import scipy.sparse
 
 import jaxrb
-from tests.helpers import ROOT, instance
+from tests.helpers import EXAMPLES, instance
 
-CLEAN = (ROOT / "docs/machines.csv").read_text().replace("worn", "usé")
+CLEAN = (EXAMPLES / "machines.csv").read_text().replace("worn", "usé")
 THREE = instance("three-state")
 SEPARATE = {key: getattr(THREE, key) for key in ("P0", "P1", "R0", "R1")}
 P, R = np.stack([THREE.P0, THREE.P1]), np.stack([THREE.R0, THREE.R1])
@@ -184,4 +184,4 @@ def test_damaged_files(tmp_path, name, content, cause):
 
 def test_a_file_without_alpha_asks_for_it():
     with pytest.raises(jaxrb.InputError, match="--alpha"):
-        jaxrb.load(ROOT / "docs/machines.csv")
+        jaxrb.load(EXAMPLES / "machines.csv")

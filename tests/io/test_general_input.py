@@ -11,9 +11,9 @@ import scipy.io
 import scipy.sparse
 
 import jaxrb
-from tests.helpers import ROOT, instance
+from tests.helpers import EXAMPLES, instance
 
-MACHINES, OUTREACH = ((ROOT / f"docs/{name}.csv").read_text() for name in ("machines", "outreach"))
+MACHINES, OUTREACH = ((EXAMPLES / f"{name}.csv").read_text() for name in ("machines", "outreach"))
 RNG = np.random.default_rng(0)
 P, R = RNG.dirichlet(np.ones(4), (5, 4, 3)), RNG.random((5, 4, 3))
 GOOD = {"P": P, "R": R, "alpha": 0.5, "costs": [0, 1, 2]}

@@ -174,5 +174,5 @@ def test_a_plan_too_large_to_simulate_is_refused_but_runs_on_real_arms():
 
 
 def test_a_look_ahead_that_would_lose_its_digits_is_refused():
-    with pytest.raises(jaxrb.InputError, match="lose its digits"):
+    with pytest.raises(jaxrb.InputError, match="rounding errors would spoil"):
         jaxrb.gap(instance("three-state"), "lp-update:200", 100)

@@ -15,7 +15,17 @@ from experiments.benchmark.numpy_learners import NumpyLearner
 from jaxrb.study.advice import advise
 from jaxrb.study.draws import Gains
 from jaxrb.theory.problem import make_problem
-from tests.helpers import P_VALUE, ROOT, assert_agree, case, cli, fit_case, instance, random_model, said
+from tests.helpers import (
+    EXAMPLES,
+    P_VALUE,
+    assert_agree,
+    case,
+    cli,
+    fit_case,
+    instance,
+    random_model,
+    said,
+)
 
 # Regret per arm after 300 steps, from an independent implementation in NumPy.
 REFERENCE = {
@@ -225,7 +235,7 @@ def test_the_command_gives_the_same_curves_as_a_table_json_and_csv(tmp_path):
 @pytest.mark.slow
 def test_compare_says_what_exploring_would_gain_on_a_fit_over_a_horizon():
     reading = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
-    fitted = jaxrb.fit(ROOT / "docs/synthetic-calls.csv", by="arm", **reading).bandit
+    fitted = jaxrb.fit(EXAMPLES / "synthetic-calls.csv", by="arm", **reading).bandit
     found = jaxrb.compare(fitted, ["lp-index", "bayes-index"], horizon=20, draws=8, max_seconds=120)
     assert all(row.gain is not None for row in found.rows)
     assert "Exploring" in found.advice

@@ -24,25 +24,36 @@ def act(
         Path,
         typer.Argument(
             metavar="ARMS.csv",
-            help="A table with the columns arm and state, and perhaps type, since and uses.",
+            help="Today's states: a table with the columns arm and state. Some models also need type, "
+            "since (the steps since the last action) or uses.",
         ),
     ],
     memory: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Carries what the policy remembers to the next call.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A file that carries what the policy remembers to the next call. It is made on first use.",
+        ),
     ] = None,
     policy: options.RealPolicyName = None,
     budget: options.Budget = None,
     seed: Annotated[
         int | None,
-        typer.Option(help="Fixes how ties are broken. With no memory either, a fresh one is drawn."),
+        typer.Option(
+            help="The random seed that breaks ties between arms. Without this or --memory, each call draws "
+            "a new one."
+        ),
     ] = None,
     new_model: Annotated[
-        bool, typer.Option("--new-model", help="Let the memory carry on under a refitted model.")
+        bool,
+        typer.Option(
+            "--new-model", help="Keep using the --memory file, though the model has been fitted again."
+        ),
     ] = False,
     horizon: options.Horizon = None,
     discount: options.Discount = None,
     step: Annotated[
-        int | None, typer.Option(metavar="T", help="Where in the horizon today is, from 0.")
+        int | None, typer.Option(metavar="T", help="Which step of the --horizon today is, counted from 0.")
     ] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Add each arm's index and rank.")] = False,
     out: Annotated[
@@ -50,7 +61,7 @@ def act(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Choose this period's action for each real arm, and print them as CSV: 0 is rest."""
+    """Choose today's action for each real arm, and print the list as CSV. Action 0 is to do nothing."""
     from jaxrb.base.storage import require_writable
     from jaxrb.control.observations import read_arms
 

@@ -20,7 +20,7 @@ def arms_needed(
     devices: options.Devices = None,
     as_json: options.Json = False,
 ) -> None:
-    """Find about the smallest N at which a policy is within a share of the bound."""
+    """Find about how many arms a policy needs to come within a given share of the LP bound."""
     bandit = source.load()
     start_jax(devices)
     result = jaxrb.arms_needed(

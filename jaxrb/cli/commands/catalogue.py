@@ -1,11 +1,12 @@
 """The command `jaxrb list`."""
 
+from jaxrb.base.display import Table
 from jaxrb.cli import options
-from jaxrb.cli.output import report, table
+from jaxrb.cli.output import report
 
 
 def list_models(as_json: options.Json = False) -> None:
-    """List the models that have a name. A capital in a name stands for a size of your choice."""
+    """List the built-in models. A capital in a name stands for a size of your choice."""
     from jaxrb.model.catalogue.entries import CATALOGUE
 
     models = [
@@ -22,4 +23,4 @@ def list_models(as_json: options.Json = False) -> None:
         (model.name, model.about + (f" Try {model.example_name}." if model.sizes else ""), model.source)
         for model in CATALOGUE
     ]
-    report({"models": models}, as_json, table(rows, ("name", "model", "source")), width=190)
+    report({"models": models}, as_json, Table(rows, ("name", "model", "source")), width=190)

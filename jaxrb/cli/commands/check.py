@@ -3,15 +3,12 @@
 import sys
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING
 
 import jaxrb
 from jaxrb.base.codes import Code, code_of
+from jaxrb.base.display import Block, Table, amounts_text, cell, period_text
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, cell, period_text, report, table
-
-if TYPE_CHECKING:
-    from rich.table import Table
+from jaxrb.cli.output import report
 
 # With more cells than this the table sums over the types, and shows only the fullest states.
 _MOST_CELLS = 12
@@ -30,7 +27,7 @@ def check(
     discount: options.Discount = None,
     as_json: options.Json = False,
 ) -> None:
-    """Solve the LP, test the assumptions of the theory, and say what gap they promise."""
+    """Compute the LP bound and the indices, and say how fast the gap can fall with more arms."""
     from jaxrb.model.bandit import beyond_papers_case
 
     amounts = options.parse_budget(budget)
@@ -45,9 +42,7 @@ def check(
     if result.reachable_bound not in (None, result.bound):
         title += f", of which {result.reachable_bound:.9g} is reachable"
     occupancy = _occupancy_table(bandit, result)
-    blocks: list[Table | str] = (
-        [_outline(bandit, result), occupancy] if beyond_papers_case(bandit) else [occupancy]
-    )
+    blocks: list[Block] = [_outline(bandit, result), occupancy] if beyond_papers_case(bandit) else [occupancy]
     if len(bandit.types) == 1:
         blocks.append(_assumptions(result))
     if result.discount is not None:
@@ -78,7 +73,7 @@ def _outline(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> str:
     return f"{sizes}. A unit of budget earns {amounts_text(result.prices)}."
 
 
-def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> "Table":
+def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> Table:
     """Make the table of the share of the arms that the LP gives each action, in each state."""
     import numpy as np
 
@@ -96,7 +91,7 @@ def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> "Table":
         rows = [[bandit.states[state], *y[:, state].sum(0)] for state in fullest]
         if n_states > _MOST_STATES:
             rows.append([f"the other {n_states - _MOST_STATES}", *np.delete(y, fullest, 1).sum((0, 1))])
-        return table(rows, ("state, in all types" if types > 1 else "state", *headings))
+        return Table(rows, ("state, in all types" if types > 1 else "state", *headings))
 
     columns = [*y.reshape(types * n_states, -1).T]
     if actions == 2:
@@ -112,12 +107,12 @@ def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> "Table":
         places = [(kind, state) for kind in bandit.types for state in bandit.states]
         place_headings = ["type", "state"]
     shown = zip(places, bandit._own_states.ravel(), *columns, strict=True)
-    return table(
+    return Table(
         [(*place, *numbers) for place, is_own, *numbers in shown if is_own], place_headings + headings
     )
 
 
-def _assumptions(result: "jaxrb.Check") -> "Table":
+def _assumptions(result: "jaxrb.Check") -> Table:
     if result.neutral_state is None:
         split = [state for state, y in zip(result.states, result.occupancy, strict=True) if (y > 0).sum() > 1]
         mixing = f"states that mix actions: {', '.join(split) or 'none'}"
@@ -137,7 +132,7 @@ def _assumptions(result: "jaxrb.Check") -> "Table":
             f"spectral radius {cell(result.spectral_radius)}, {constant}",
         ),
     ]
-    return table(rows, ("assumption", "holds", ""))
+    return Table(rows, ("assumption", "holds", ""))
 
 
 def _import_cvxpy_alone() -> None:

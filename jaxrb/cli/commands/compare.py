@@ -1,18 +1,30 @@
 """The command `jaxrb compare`."""
 
-import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxrb
+from jaxrb.base.codes import Code, code_of
+from jaxrb.base.display import gap_text
 from jaxrb.base.limits import USUAL_DRAWS
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, gap_text, period_text, report, say, table
+from jaxrb.cli.output import report, say
 from jaxrb.cli.runtime import start_jax
 
 _WIDTH = 80
+# A clause for each warning that a policy's run can have. An unresolved run gets only the first that applies.
+_IN_BRIEF = {
+    Code.NOT_SETTLED: "its run had not settled",
+    Code.SLOW_MIXING: "its arms mix too slowly for this run",
+    Code.HEAVY_TAIL: "its estimate rests on too few samples",
+    Code.TOO_FEW_EVENTS: "it loses too seldom to measure",
+    Code.CAN_GET_STUCK: "it can get stuck short of the bound",
+    Code.DEPENDS_ON_START: "its gap depends on the start",
+    Code.ESTIMATORS_DISAGREE: "its mean reward does not yet match its gap",
+    Code.RARE_NOT_APPLICABLE: "method rare could not be used",
+}
 
 
 @options.with_source
@@ -25,13 +37,20 @@ def compare(
     plan_with: options.PlanWith = None,
     policies: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="Policy names, as for gap. The default is all that apply."),
+        typer.Option(
+            metavar="A,B",
+            help="The policies to rank: jaxrb gap --help lists them. The default is all that apply.",
+        ),
     ] = None,
     max_seconds: Annotated[
         float, typer.Option(help="The time for all policies. Compiling does not count.")
     ] = 60.0,
     draws: Annotated[
-        int, typer.Option(help="On a fitted model, the most plausible true models to run on. 0 is none.")
+        int,
+        typer.Option(
+            help="On a fitted model, run the policies on up to this many models that could have made the "
+            "log. 0 switches that off."
+        ),
     ] = USUAL_DRAWS,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the ranking: .png, .pdf or .svg.")
@@ -74,25 +93,10 @@ def compare(
 
 
 def _show(result: "jaxrb.Comparison", as_json: bool, plot: Path | None) -> None:
-    content = result.to_dict()
-    lines = [_line(row, row["policy"] in result.best) for row in content["rows"]]
-    tables: list[Any] = [table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit"))]
-    if gains := [_gain_line(row) for row in content["rows"] if row["gain"] is not None]:
-        tables = [
-            "On the fitted model, if it were exactly true:",
-            *tables,
-            f"On {result.draws:,} models that could have made the log:",
-            table(gains, ("policy", "gain over resting", "90% interval")),
-        ]
-    blocks: list[Any] = [
-        f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
-        f"LP bound {result.bound:.6g}, and {result.idle_reward:.6g} if no arm is ever acted on",
-        *filter(None, [period_text(result)]),
-        *tables,
-        *(f"Skipped {name}: {reason}." for name, reason in _grouped(result.skipped).items()),
-        result.advice,
-    ]
-    report(content, as_json, *blocks, width=_WIDTH)
+    from jaxrb.study.tables import comparison_blocks
+
+    content = result.to_dict() if as_json else {"warnings": _brief_warnings(result)}
+    report(content, as_json, *comparison_blocks(result), width=_WIDTH)
     if plot is not None:
         from jaxrb.study.canvas import new_axes, save_picture
         from jaxrb.study.ranking_plot import figure_options
@@ -100,38 +104,21 @@ def _show(result: "jaxrb.Comparison", as_json: bool, plot: Path | None) -> None:
         save_picture(result.plot(ax=new_axes(figure_options(len(result.rows)), on_screen=False)), plot)
 
 
-def _line(row: dict[str, Any], is_best: bool) -> tuple[str, ...]:
-    """Return the cells of one policy's line in the table."""
-    gap = gap_text(row) if row["resolved"] else "unresolved"
-    if row["gap"] is None and row["gap_upper"]:
-        gap = f"below {row['gap_upper']:.2g}"
-    arms_lost = "-"
-    if row["resolved"] and (ratio := row["total_ratio"]) is not None:
-        arms_lost = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-    benefit = _percentage(row["benefit"], is_floor=not row["resolved"])
-    return "*" if is_best else "", row["policy"], gap, arms_lost, benefit
-
-
-def _gain_line(row: dict[str, Any]) -> tuple[str, ...]:
-    """Return the cells of one policy's gain, with as many decimals as the width of its interval supports."""
-    width = row["gain_high"] - row["gain_low"]
-    style = f".{max(1 - math.floor(math.log10(width)), 0)}f" if width > 1e-7 else ".3g"
-    return row["policy"], f"{row['gain']:{style}}", f"{row['gain_low']:{style}} to {row['gain_high']:{style}}"
-
-
-def _percentage(share: float | None, is_floor: bool) -> str:
-    """Write a share as a percentage. Near 100%, it has the digits that show how near."""
-    if share is None:
-        return "-"
-    digits = next((digits for digits in (1, 2, 3) if round(100 * share, digits) < 100), None)
-    if digits is None:
-        return "> 99.999%" if share < 1 or is_floor else "100%"
-    sign = "> " if is_floor else ""
-    return f"{sign}{round(100 * share, digits) + 0.0:.{digits}f}%"
-
-
-def _grouped(skipped: dict[str, str]) -> dict[str, str]:
-    """Put the policies that were skipped for the same reason on one line."""
-    return {
-        ", ".join(name for name in skipped if skipped[name] == reason): reason for reason in skipped.values()
-    }
+def _brief_warnings(result: "jaxrb.Comparison") -> list[str]:
+    """Return the warnings, with those about one policy's run put into one line."""
+    in_full = list(result.warnings)
+    lines = []
+    for row in result.rows:
+        own = {f"{row.policy}: {note}": code_of(note) for note in row.warnings}
+        brief = {text: code for text, code in own.items() if text in in_full and code in _IN_BRIEF}
+        if not brief:
+            continue
+        in_full = [text for text in in_full if text not in brief]
+        clauses = [clause for code, clause in _IN_BRIEF.items() if code in brief.values()]
+        if row.resolved:
+            lines.append(f"{row.policy}: {', and '.join(clauses)}.")
+        else:
+            lines.append(f"{row.policy}: {clauses[0]}. Give more --max-seconds.")
+    if lines:
+        lines[-1] += " (--json says more.)"
+    return in_full + lines

@@ -2,8 +2,9 @@
 
 import typer
 
+from jaxrb.base.display import Table
 from jaxrb.cli import options
-from jaxrb.cli.output import report, table
+from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
 
 
@@ -37,8 +38,8 @@ def doctor(as_json: options.Json = False) -> None:
     report(
         result.to_dict(),
         as_json,
-        table([*result.versions.items(), ("cores", result.cores), *result.devices.items()]),
-        table(rows, ("device", "case", "passed", "finding", "compiled as", "ns per step and seed")),
+        Table([*result.versions.items(), ("cores", result.cores), *result.devices.items()]),
+        Table(rows, ("device", "case", "passed", "finding", "compiled as", "ns per step and seed")),
         "Every device works." if result.ok else f"Do not trust results from {', '.join(failed)}.",
         width=130,
     )

@@ -15,7 +15,7 @@ def exponent(
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
-    """Compute the C of gap ≈ exp(−C·N), or say why there is none."""
+    """Compute the rate C at which a policy's gap falls with N arms, as in exp(−C·N)."""
     bandit = source.load()
     start_jax_on_one_core()
     result = jaxrb.exponent(bandit, policy, seed=seed)

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 import jaxrb
+from jaxrb.base.display import Table, amounts_text, with_error
 from jaxrb.base.text import counted
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, report, table, with_error
+from jaxrb.cli.output import report
 
 _MOST_STATES = 12
 _READING = "Reading the input"
@@ -27,10 +28,25 @@ def fit(
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="MODEL.json", help="Where to write the model.")],
-    by: Annotated[str, typer.Option(help="What shares a model: all, type or arm.")] = "all",
-    rewards: Annotated[str | None, typer.Option(metavar="good=1,bad=0", help="Rewards by state.")] = None,
+    by: Annotated[
+        str,
+        typer.Option(
+            help="all fits one model for all arms, type one for each type, and arm one for each arm."
+        ),
+    ] = "all",
+    rewards: Annotated[
+        str | None,
+        typer.Option(
+            metavar="good=1,bad=0", help="The reward of each state, if the log has no reward column."
+        ),
+    ] = None,
     alpha: Annotated[
-        str | None, typer.Option(metavar="α", help="The budget an arm. The default is what the log spent.")
+        str | None,
+        typer.Option(
+            metavar="α",
+            help="The share of arms pulled in each step, or with costs the budget per arm. The default is "
+            "what the log spent.",
+        ),
     ] = None,
     every: Annotated[
         str | None,
@@ -94,7 +110,7 @@ def fit(
     # Of many states, those with the thinnest rows are the ones to know about.
     shown = sorted(seen.min(1).argsort(kind="stable")[:_MOST_STATES])
     of_types = f" of {len(result.types):,} types" if len(result.types) > 1 else ""
-    heading = "transitions from (the thinnest)" if len(shown) < len(seen) else "transitions from"
+    heading = "transitions from (the fewest)" if len(shown) < len(seen) else "transitions from"
     lines = [
         f"{out.name}: {result.transitions:,} transitions{of_types}, α = {amounts_text(result.alpha, '.3g')}"
     ]
@@ -106,7 +122,7 @@ def fit(
         result.to_dict() if as_json else {"warnings": result.warnings},
         as_json,
         *lines,
-        table(
+        Table(
             [(result.states[state], *(f"{count:,}" for count in seen[state])) for state in shown],
             (heading, *result.actions),
         ),

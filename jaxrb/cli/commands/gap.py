@@ -1,8 +1,9 @@
 """The command `jaxrb gap`."""
 
 import jaxrb
+from jaxrb.base.display import Table, amounts_text, gap_text, period_text, ratio_text, with_error
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, gap_text, period_text, ratio_text, report, table, with_error
+from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
 
 
@@ -25,7 +26,10 @@ def gap(
     devices: options.Devices = None,
     as_json: options.Json = False,
 ) -> None:
-    """Measure a policy's long-run gap to the LP bound. Ctrl-C prints what was measured so far."""
+    """Measure how far one policy's reward falls short of the LP bound, which no policy can beat.
+
+    Ctrl-C prints what was measured so far.
+    """
     count = options.parse_arms(arms)
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts)
@@ -69,7 +73,7 @@ def _show(name: str, result: "jaxrb.Gap", as_json: bool) -> None:
         )
     lines = [
         ("gap", gap_text(row)),
-        ("total ratio", ratio_text(row)),
+        ("total ratio (arms lost)", ratio_text(row)),
         ("reward", with_error(result.reward, result.reward_se)),
         ("LP bound", f"{result.bound:.9g}"),
         ("method", method),
@@ -80,5 +84,5 @@ def _show(name: str, result: "jaxrb.Gap", as_json: bool) -> None:
         row,
         as_json,
         f"{name}: {result.policy}, {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
-        table(lines),
+        Table(lines),
     )

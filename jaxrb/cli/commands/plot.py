@@ -10,7 +10,7 @@ from jaxrb.cli.output import report
 
 
 def plot(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that jaxrb sweep wrote.")],
     as_json: options.Json = False,
 ) -> None:
     """Redraw a sweep's plots, finished or not."""

@@ -7,11 +7,8 @@ import typer
 
 import jaxrb
 from jaxrb.cli import options
-from jaxrb.cli.output import amounts_text, report, table, with_error
+from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
-
-# The table shows the regret after about these shares of the steps.
-_SHOWN = (0.1, 1 / 3, 1)
 
 
 @options.with_source
@@ -20,13 +17,25 @@ def regret(
     steps: Annotated[int, typer.Option(metavar="T", help="How many steps each path takes.")],
     policies: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="Policy names, as for gap. The default is the five learners."),
+        typer.Option(
+            metavar="A,B",
+            help="The policies to measure. The default is the learners: plug-in, thompson, ucwhittle, wiql "
+            "and bayes-index.",
+        ),
     ] = None,
-    against: Annotated[str, typer.Option(metavar="NAME", help="The policy that knows P.")] = "lp-index",
+    against: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="The policy that knows the model, against which regret is measured."
+        ),
+    ] = "lp-index",
     arms: options.Arms = None,
     budget: options.Budget = None,
     plan_with: Annotated[
-        str | None, typer.Option(metavar="FITTED", help="Let the learners start from this fit's evidence.")
+        str | None,
+        typer.Option(
+            metavar="FITTED", help="Let the learners start from the log that this model was fitted to."
+        ),
     ] = None,
     rtol: Annotated[
         float, typer.Option(help="Stop when the standard error is this share of each final regret.")
@@ -83,30 +92,16 @@ def regret(
 
 
 def _show(result: "jaxrb.Regret", as_json: bool, plot: Path | None, out: Path | None) -> None:
+    from jaxrb.study.tables import regret_blocks
+
     content = result.to_dict()
-    times = content["times"]
-    shown = sorted({max(round(share * len(times)), 1) - 1 for share in _SHOWN})
-    lines = [
-        [
-            row["policy"],
-            *(with_error(row["regret"][at], row["regret_se"][at]) for at in shown),
-            f"{row['seeds']:,}",
-        ]
-        for row in content["rows"]
-    ]
-    report(
-        content,
-        as_json,
-        f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}",
-        f"Regret: the total reward per arm that {result.against} earns, and this policy does not",
-        table(lines, ["policy", *(f"by step {times[at]:,}" for at in shown), "paths"]),
-    )
+    report(content, as_json, *regret_blocks(result))
     if out is not None:
         from jaxrb.control.lists import write_list
 
         columns = {
-            "policy": [row["policy"] for row in content["rows"] for _ in times],
-            "time": times * len(lines),
+            "policy": [row.policy for row in result.rows for _ in result.times],
+            "time": content["times"] * len(result.rows),
         }
         for key in ("regret", "regret_se"):
             columns[key] = [value for row in content["rows"] for value in row[key]]

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 import jaxrb
+from jaxrb.base.display import gap_text
 from jaxrb.cli import options
 from jaxrb.cli.hosts import join_hosts
-from jaxrb.cli.output import gap_text, ratio_text, report, say, table, warn
+from jaxrb.cli.output import report, say, warn
 from jaxrb.cli.runtime import start_jax
 
 _HOSTS = "Several hosts"
@@ -17,7 +18,9 @@ _HOSTS = "Several hosts"
 @options.with_source
 def sweep(
     source: options.Source,
-    policies: Annotated[str, typer.Option(metavar="A,B", help="Policy names, as for gap.")],
+    policies: Annotated[
+        str, typer.Option(metavar="A,B", help="The policies to measure: jaxrb gap --help lists them.")
+    ],
     arms: Annotated[str, typer.Option(metavar="100,200", help="The numbers of arms.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv and the plots.")],
     budget: options.Budget = None,
@@ -42,12 +45,17 @@ def sweep(
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_HOSTS)
     ] = None,
-    processes: Annotated[int | None, typer.Option(help="How many take part.", rich_help_panel=_HOSTS)] = None,
+    processes: Annotated[
+        int | None, typer.Option(help="The number of processes on all hosts.", rich_help_panel=_HOSTS)
+    ] = None,
     process_id: Annotated[
-        int | None, typer.Option(help="This one's number, from 0.", rich_help_panel=_HOSTS)
+        int | None, typer.Option(help="The number of this process, counted from 0.", rich_help_panel=_HOSTS)
     ] = None,
 ) -> None:
-    """Measure gaps over policies and N into a folder. The same command goes on where it stopped."""
+    """Measure the gaps of several policies at several numbers of arms, and plot them.
+
+    If it is stopped, the same command goes on from the last finished point.
+    """
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts)
     sizes = [options.parse_arms(size) for size in arms.split(",") if size.strip()]
@@ -55,6 +63,7 @@ def sweep(
     from jaxrb.device.devices import is_first_process
     from jaxrb.estimate.options import RunOptions
     from jaxrb.study.sweep import run_sweep
+    from jaxrb.study.tables import sweep_blocks
 
     run_options = RunOptions(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
     join_hosts(distributed, coordinator, processes, process_id)
@@ -75,10 +84,4 @@ def sweep(
     }
     result = run_sweep(bandit, names, sizes, terms, out, run_options, True, announce)
     if is_first_process():
-        content = result.to_dict()
-        lines = [
-            (row["policy"], row["arms"], gap_text(row), ratio_text(row), row["method"])
-            for row in content["rows"]
-        ]
-        summary = table(lines, ("policy", "arms", "gap", "total ratio", "method"))
-        report(content, as_json, bandit.name, summary, f"The table and the plots are in {out}")
+        report(result.to_dict(), as_json, *sweep_blocks(result), f"The table and the plots are in {out}")

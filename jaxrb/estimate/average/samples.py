@@ -85,7 +85,10 @@ def judge(samples: Samples) -> tuple[dict[str, Any], list[str]]:
         if samples.loss.any():
             source = f"The losses come from about {effective:.0f} of {n_paths} paths"
         warnings = [
-            Note(Code.TOO_FEW_EVENTS, f"{source}: too few events to give a gap."),
+            Note(
+                Code.TOO_FEW_EVENTS,
+                f"{source}: too few steps had a loss to give a gap. A longer run may see enough.",
+            ),
             *doubts,
             *samples.cross_check(0),
         ]

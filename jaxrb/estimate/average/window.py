@@ -160,8 +160,8 @@ class Window(Samples):
             doubts.append(
                 Note(
                     Code.SLOW_MIXING,
-                    f"Mixing is too slow for this run: an arm needs some {self._relaxation_time:.2g} "
-                    "steps to settle.",
+                    "Mixing is too slow for this run, so give it more time: an arm needs some "
+                    f"{self._relaxation_time:.2g} steps to settle.",
                 )
             )
         if not doubts and self.halves is None and self.burn_in < _SHORTEST_UNTESTED_BURN_IN:
@@ -170,8 +170,9 @@ class Window(Samples):
             doubts.append(
                 Note(
                     Code.NOT_SETTLED,
-                    f"The run has not settled: paths remember their past for {self.crowd_time:,.0f} steps "
-                    f"or more, and the burn-in was {self.burn_in:,}. It needs more time or a longer burn-in.",
+                    f"The run has not settled: a path's steps stay correlated for {self.crowd_time:,.0f} "
+                    f"steps or more, and the burn-in was {self.burn_in:,}. It needs more time or a longer "
+                    "burn-in.",
                 )
             )
         return doubts

@@ -129,7 +129,8 @@ def find_exits(policy: Policy, problem: Problem, seed: int) -> Exits:
             exits = _ellipsoid_exits(lp, seed) if by_ellipsoid else _face_exits(lp)
     if exits is None or np.isinf(exits.exponent):
         raise NoExponent(
-            "Losses are impossible once there are enough arms and they have settled: no way out."
+            "Losses are impossible once there are enough arms and they have settled, so there is no rate "
+            "to give."
         )
     return replace(exits, always_returns=policy.traits.has_local_set)
 
@@ -172,7 +173,8 @@ def _require_local_control(problem: Problem, policy: Policy) -> None:
         )
     if np.count_nonzero(problem.lp.reduced_cost[:, visited].max(0) == 0) > 1:
         raise NoExponent(
-            "Another state ties with the neutral one, so the ways to start losing are not known."
+            "Another state ties with the one in which the budget runs out, so the ways to start losing are "
+            "not known."
         )
     if stuck := where_stuck(problem, policy):
         raise NoExponent(

@@ -207,11 +207,11 @@ class RareSampler:
             return unresolved, [
                 Note(
                     Code.LOSSES_NOT_RARE,
-                    "Some excursions did not end, so losses are not rare here: use method average.",
+                    "Some runs of losing steps did not end, so losses are not rare here: use method average.",
                 )
             ]
         if effective < _ENOUGH_SAMPLES or not _are_enough(n_seeds, self._branches_per_seed):
-            needed = f"{_ENOUGH_SAMPLES}, from {_ENOUGH_BRANCHES} branches of {_ENOUGH_SEEDS} seeds or more"
+            needed = f"{_ENOUGH_SAMPLES}, from {_ENOUGH_BRANCHES} samples on {_ENOUGH_SEEDS} seeds or more"
             return unresolved, [
                 Note(
                     Code.TOO_FEW_EVENTS,

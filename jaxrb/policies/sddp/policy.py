@@ -80,7 +80,9 @@ def build_for_real_arms(problem: Problem) -> Policy:
 def _require_room(problem: Problem) -> None:
     entries = (problem.n_cells + MOST_CUTS) * problem.n_cells * problem.n_actions
     if n_stages(problem) * entries > MOST_HORIZON_ENTRIES:
-        raise NotApplicable("sddp's cuts for so long a horizon are too large to hold: use lp-index")
+        raise NotApplicable(
+            "sddp's value functions for so long a horizon are too large to hold: use lp-index"
+        )
 
 
 def _with_cuts(problem: Problem, trained_on: Problem, cuts: Sequence[Cuts]) -> Policy:

@@ -39,7 +39,7 @@ def obstacle(bandit: Bandit) -> str | None:
     if len(bandit.types) > 1:
         return "it needs identical arms, and here the arms are of several types: use lp-index or lp-update"
     if len(bandit.states) > MAX_DENSE_STATES:
-        return f"its local set is worked out for at most {MAX_DENSE_STATES:,} states: use lp-index"
+        return f"it takes at most {MAX_DENSE_STATES:,} states: use lp-index"
     return None
 
 

@@ -151,7 +151,10 @@ class Dynamics:
         if not self.can_be_linearised:
             return f"local stability is not tested with more than {MAX_DENSE_STATES:,} states"
         if not self.locally_stable:
-            return f"the optimum is not locally stable (Φ has spectral radius {self.spectral_radius:.4g})"
+            return (
+                "the optimum is not locally stable (the mean dynamics near it have spectral radius "
+                f"{self.spectral_radius:.4g})"
+            )
         return None
 
     @cached_property

@@ -128,9 +128,11 @@ def _unstable_subspace(phi: Floats) -> tuple[Floats, Floats]:
     )
     growth = triangle[:n_modes, :n_modes]
     if n_modes == 0 or np.abs(np.linalg.eigvals(growth)).min() < 1 + _MARGINAL:
-        raise _NoConstant("Φ has a mode that neither grows nor dies out")
+        raise _NoConstant("the mean dynamics have a mode that neither grows nor dies out")
     if n_modes > _MOST_MODES:
-        raise _NoConstant(f"Φ has {n_modes} unstable modes, and the constant is computed for at most two")
+        raise _NoConstant(
+            f"the mean dynamics have {n_modes} unstable modes, and the constant is computed for at most two"
+        )
     return vectors[:, :n_modes], growth
 
 

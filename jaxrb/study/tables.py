@@ -1,0 +1,117 @@
+"""The lines and tables in which a comparison, a sweep and a regret are shown."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from jaxrb.base.display import Block, Table, amounts_text, gap_text, period_text, ratio_text, with_error
+
+if TYPE_CHECKING:
+    from jaxrb.study.comparison import Comparison
+    from jaxrb.study.regret import Regret
+    from jaxrb.study.sweep import Sweep
+
+# The regret is shown after about these shares of the steps.
+_SHOWN = (0.1, 1 / 3, 1)
+
+
+def comparison_blocks(result: "Comparison") -> list[Block]:
+    """Show the ranking, the gains on a fitted model, the policies that were skipped, and the advice."""
+    rows = [row.to_dict() for row in result.rows]
+    lines = [_gap_line(row, row["policy"] in result.best) for row in rows]
+    tables: list[Block] = [Table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit"))]
+    if gains := [_gain_line(row) for row in rows if row["gain"] is not None]:
+        tables = [
+            "On the fitted model, if it were exactly true:",
+            *tables,
+            f"On {result.draws:,} models that could have made the log:",
+            Table(gains, ("policy", "gain over resting", "90% interval")),
+        ]
+    return [
+        _title(result),
+        f"LP bound {result.bound:.6g}, and {result.idle_reward:.6g} if no arm is ever acted on",
+        *filter(None, [period_text(result)]),
+        *tables,
+        *(f"Skipped {name}: {reason}." for name, reason in _grouped(result.skipped).items()),
+        result.advice,
+    ]
+
+
+def sweep_blocks(result: "Sweep") -> list[Block]:
+    """Show each point's gap."""
+    rows = [row.to_dict() for row in result.rows]
+    lines = [(row["policy"], row["arms"], gap_text(row), ratio_text(row), row["method"]) for row in rows]
+    return [result.name, Table(lines, ("policy", "arms", "gap", "total ratio", "method"))]
+
+
+def regret_blocks(result: "Regret") -> list[Block]:
+    """Show each policy's regret at three times."""
+    times = result.times
+    shown = sorted({max(round(share * len(times)), 1) - 1 for share in _SHOWN})
+    lines = [
+        [
+            row["policy"],
+            *(with_error(row["regret"][at], row["regret_se"][at]) for at in shown),
+            f"{row['seeds']:,}",
+        ]
+        for row in result.to_dict()["rows"]
+    ]
+    return [
+        _title(result),
+        f"Regret: the total reward per arm that {result.against} earns, and this policy does not",
+        Table(lines, ["policy", *(f"by step {times[at]:,}" for at in shown), "paths"]),
+    ]
+
+
+def _title(result: "Comparison | Regret") -> str:
+    return f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}"
+
+
+def _gap_line(row: dict[str, Any], is_best: bool) -> tuple[str, ...]:
+    """Return the cells of one policy's line. An unresolved one shows what is known, but no error bar."""
+    ratio = row["total_ratio"]
+    if row["resolved"]:
+        gap = gap_text(row)
+        arms_lost = _arms_text(ratio, "{}")
+    elif row["gap"] is not None:
+        gap = f"unresolved, {row['gap']:.2g} so far"
+        arms_lost = _arms_text(ratio, "{} so far")
+    elif row["gap_upper"]:
+        gap = f"below {row['gap_upper']:.2g}"
+        limit = row["arms"] * row["gap_upper"] / abs(row["bound"]) if row["bound"] else None
+        arms_lost = _arms_text(limit, "below {}")
+    else:
+        gap = "unresolved" + ("" if row["reward"] is None else f", reward {row['reward']:.4g} so far")
+        arms_lost = "-"
+    benefit = _percentage(row["benefit"], is_floor=not row["resolved"])
+    return "*" if is_best else "", row["policy"], gap, arms_lost, benefit
+
+
+def _arms_text(ratio: float | None, form: str) -> str:
+    if ratio is None:
+        return "-"
+    return form.format(f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}")
+
+
+def _gain_line(row: dict[str, Any]) -> tuple[str, ...]:
+    """Return the cells of one policy's gain, with as many decimals as the width of its interval supports."""
+    width = row["gain_high"] - row["gain_low"]
+    style = f".{max(1 - math.floor(math.log10(width)), 0)}f" if width > 1e-7 else ".3g"
+    return row["policy"], f"{row['gain']:{style}}", f"{row['gain_low']:{style}} to {row['gain_high']:{style}}"
+
+
+def _percentage(share: float | None, is_floor: bool) -> str:
+    """Write a share as a percentage. Near 100%, it has the digits that show how near."""
+    if share is None:
+        return "-"
+    digits = next((digits for digits in (1, 2, 3) if round(100 * share, digits) < 100), None)
+    if digits is None:
+        return "> 99.999%" if share < 1 or is_floor else "100%"
+    sign = "> " if is_floor else ""
+    return f"{sign}{round(100 * share, digits) + 0.0:.{digits}f}%"
+
+
+def _grouped(skipped: dict[str, str]) -> dict[str, str]:
+    """Put the policies that were skipped for the same reason on one line."""
+    return {
+        ", ".join(name for name in skipped if skipped[name] == reason): reason for reason in skipped.values()
+    }
