@@ -28,11 +28,9 @@ from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.kept_traces import kept_on_disk
 from jaxrb.device.settings import device_settings
 
-# LLVM's first level of optimisation, which compiles sooner and gives steps that are as fast; wide vectors;
-# plain fused loops for our many small sums; and no handing of microsecond kernels to other threads, which
-# makes two cores slower than one. These hold for our own programs alone.
+# Wide vectors; plain fused loops for our many small sums; and no handing of microsecond kernels to other
+# threads, which makes two cores slower than one. These hold for our own programs alone.
 CPU_OPTIONS = {
-    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
