@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 FIGURES := paper_panels lower_bound best_gap how_it_works beyond_the_paper conveyor_figure two_budgets sparse_instances catalogue_ranking learning_curves
 
-.PHONY: demo test test-slow test-oldest test-cuda lint bench figures
+.PHONY: demo test test-slow test-oldest test-cuda lint docs bench figures
 
 demo: $(READY)
 	$(BIN)/jaxrb compare conveyor-8 --arms 1000 --max-seconds 40
@@ -31,6 +31,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --builder html --doctree-dir docs/_build/doctrees docs docs/_build/html
 
 bench: $(READY)
 	$(BIN)/python -m experiments.benchmark $(ARGS)

@@ -160,7 +160,7 @@ class Controller:
 
         Returns:
             The actions [N], in the order given. With two actions, 1 is to pull and 0 to rest. With `explain`,
-                it is an `Explained`.
+            it is an `Explained`.
 
         Raises:
             InputError: if a state or a type is unknown, a name is repeated, or the memory file belongs to

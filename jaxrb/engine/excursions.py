@@ -1,4 +1,6 @@
-"""Sample excursions for method rare, for one chunk of seeds. docs/rare-events.md derives the method.
+"""Sample excursions for method rare, for one chunk of seeds.
+
+docs/explanation/rare-events.md derives the method.
 
 Each seed sends off a *branch*, which makes H moves under a tilted kernel. If an *excursion* begins just
 after them, the branch follows it under the true kernel to its end. An excursion is a run of steps that lose

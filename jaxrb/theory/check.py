@@ -46,9 +46,9 @@ class Check(Record):
         occupancy, stationary: the LP's solution y [S, A], and its distribution of states μ [S].
         aperiodic_unichain, second_eigenvalue: whether one arm that follows the LP forgets its start, and how
             fast.
-        non_degenerate, neutral_state: whether exactly one state takes both actions, and its number. Outside
-            the standard model, they are whether y has one entry for each occupied state and one for each
-            tight budget, and None.
+        non_degenerate, neutral_state: whether exactly one state takes both actions, and its number. With
+            types, costs or an at-most budget, they are whether y has one entry for each occupied state and
+            one for each tight budget, and None.
         locally_stable, spectral_radius: whether small deviations from μ die out, and the factor by which they
             shrink in a step. They are None with types, or if the LP is degenerate.
         eta: the radius of the region around μ in which two-set follows the LP. It is None unless the model is

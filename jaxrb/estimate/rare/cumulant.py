@@ -1,6 +1,7 @@
 """Compute Λ, the stationary cumulant per arm under local control, and the rate of reaching a half-space.
 
-docs/rare-events.md derives it. Everything here needs 64-bit mode, and S counts only the states with μ > 0.
+docs/explanation/rare-events.md derives it. Everything here needs 64-bit mode.
+S counts only the states with μ > 0.
 """
 
 import math

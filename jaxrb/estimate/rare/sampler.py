@@ -1,7 +1,7 @@
 """Method rare: the gap by importance sampling, where losses are too rare to see.
 
 Plain paths run near μ. Every so often each one sends off a branch that is steered towards a loss. A branch's
-*value* is its loss times its likelihood ratio. docs/rare-events.md derives the method.
+*value* is its loss times its likelihood ratio. docs/explanation/rare-events.md derives the method.
 """
 
 import math

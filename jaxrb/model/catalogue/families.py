@@ -1,7 +1,7 @@
 """Families of models from the literature, each built from its published description.
 
 Every function takes the sizes in the family's name, and returns the arguments of a Bandit. The numbers are
-ours, and docs/catalogue.md lists them with the sources.
+ours, and docs/reference/catalogue.md lists them with the sources.
 """
 
 import numpy as np

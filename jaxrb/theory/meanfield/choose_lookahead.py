@@ -52,7 +52,7 @@ def longest_that_fits(bandit: Bandit) -> int:
 
 
 def choose_lookahead(problem: Problem) -> int:
-    """Return the look-ahead for a user who gave none. docs/policies.md has the rule."""
+    """Return the look-ahead for a user who gave none. docs/explanation/policies.md has the rule."""
     longest_fitting = longest_that_fits(problem.model)
     if longest_fitting < SHORTEST:
         return SHORTEST  # only the controller can run so large a plan

@@ -1,6 +1,6 @@
 """Find the κ for which the best policy's gap on an unstable model is κ/√N as N grows.
 
-docs/best-gap.md derives it. This file reduces a model to its unstable modes.
+docs/explanation/best-gap.md derives it. This file reduces a model to its unstable modes.
 """
 
 from functools import lru_cache
