@@ -24,9 +24,13 @@ myst_heading_anchors = 3
 # The notebook holds its own outputs, and the tests execute it.
 nb_execution_mode = "off"
 
+# Sphinx would turn the two hyphens of a flag into a dash.
+smartquotes = False
+
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+napoleon_use_param = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 

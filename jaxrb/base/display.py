@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from jaxrb.base.text import printable
 
+_STYLE = "text-align: left; padding-right: 1.5em"
+
 
 class Table(NamedTuple):
     """Holds the values of a table's `rows`, and its `headings` if it has any."""
@@ -21,7 +23,7 @@ def as_html(blocks: Iterable[Block], warnings: Iterable[str] = ()) -> str:
     """Write the blocks, and then the warnings, for a notebook. No text is taken for markup or mathematics."""
 
     def element(tag: str, value: object) -> str:
-        return f'<{tag} style="text-align: left">{escape(printable(cell(value)))}</{tag}>'
+        return f'<{tag} style="{_STYLE}">{escape(printable(cell(value)))}</{tag}>'
 
     def row(tag: str, values: Sequence[object]) -> str:
         return f"<tr>{''.join(element(tag, value) for value in values)}</tr>"

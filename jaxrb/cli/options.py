@@ -48,7 +48,7 @@ Arms = Annotated[
 Budget = Annotated[
     str | None,
     _option(
-        "How many arms to pull in each step, or with costs how much to spend. It replaces --alpha.", "20"
+        "How many arms to pull in each step, or with costs how much to spend. It replaces --alpha.", "AMOUNT"
     ),
 ]
 Method = Annotated[

@@ -24,8 +24,8 @@ from jaxrb.engine.accumulators import sums_by_arm
 from jaxrb.engine.loops.all_arms import AllArmsLoop, ArmsAndMemory
 from jaxrb.engine.loops.blocks import BlockLoop, BlockState, BlockTables
 from jaxrb.engine.loops.counts import CountLoop, GroupLoop, ShortcutLoop, Widths
-from jaxrb.engine.loops.priority import (
-    PriorityLoop,
+from jaxrb.engine.loops.priority import PriorityLoop
+from jaxrb.engine.loops.priority_tables import (
     PriorityTables,
     build_priority_tables,
     has_flat_tables,
