@@ -13,6 +13,7 @@ from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.history import History
 from jaxrb.estimate.average.samples import judge
 from jaxrb.model.bandit import with_dynamics
+from jaxrb.policies import whittle as whittle_policy
 from jaxrb.theory.lp import certificate, prices
 from jaxrb.theory.problem import make_problem
 from tests import oracles
@@ -218,3 +219,17 @@ def test_a_refusal_of_whittle_names_the_discounted_index():
 
 def test_the_command_prints_the_split():
     assert "splits 2 states" in " ".join(cli("check screening-5 --horizon 5").out.split())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rounding_does_not_order_states_whose_whittle_indices_are_tied(sign, monkeypatch):
+    """Three of these states have the index 1/2, which the extrapolation finds only to about 1e-8."""
+    problem = make_problem(case("deadline.json"), 30)
+    order = build_policy("whittle", problem).upgrades.cell
+    index = whittle_policy.whittle_index
+
+    def with_rounding(bandit, discount, **options):
+        return index(bandit, discount, **options) + (sign * 3e-9 * np.arange(10) if discount == 1 else 0)
+
+    monkeypatch.setattr(whittle_policy, "whittle_index", with_rounding)
+    np.testing.assert_array_equal(build_policy("whittle", problem).upgrades.cell, order)

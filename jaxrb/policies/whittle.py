@@ -9,11 +9,13 @@ from jaxrb.policies.core.definition import Argument, Definition, PlotStyle
 from jaxrb.policies.core.index_policy import index_policy
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.indices.upgrades import pulls, sort_upgrades, tie_tolerance, tied_ranks
-from jaxrb.theory.indices.whittle import TooSlow, whittle_index, why_undefined
+from jaxrb.theory.indices.whittle import TooSlow, needs_only_one_sweep, whittle_index, why_undefined
 from jaxrb.theory.problem import Problem
 
 # Ties go by the index at this discount: near 1, but far enough to outweigh the rounding of the inputs.
 _NEAR_ONE = 0.9999
+# An index that is extrapolated from two discounts has lost some digits, so its ties are this much wider.
+_EXTRAPOLATED_TIES = 100
 
 
 def parse(text: str, bandit: Bandit) -> Argument:
@@ -65,8 +67,10 @@ def build(problem: Problem, discount: float = 1.0) -> Policy:
     if reason := obstacle(bandit, discount, patient=True):
         raise policy_not_applicable("whittle", reason)
     index = whittle_index(bandit, discount).ravel()
-    cells = np.flatnonzero(index > tolerance) if bandit.at_most else np.arange(len(index))
-    ranks = [tied_ranks(index[cells], tolerance)]
+    is_extrapolated = discount == 1 and not needs_only_one_sweep(bandit)
+    rounding = _EXTRAPOLATED_TIES * tolerance if is_extrapolated else tolerance
+    cells = np.flatnonzero(index > rounding) if bandit.at_most else np.arange(len(index))
+    ranks = [tied_ranks(index[cells], rounding)]
     if discount == 1 and len(np.unique(ranks[0])) < len(cells):
         ranks.append(tied_ranks(np.nan_to_num(whittle_index(bandit, _NEAR_ONE).ravel()[cells]), tolerance))
     return index_policy(problem, sort_upgrades(problem, pulls(cells), *ranks), index)
