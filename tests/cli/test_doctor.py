@@ -1,5 +1,6 @@
 """`jaxrb doctor`, and the commands that must leave a GPU alone."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,17 +11,29 @@ import pytest
 
 from jaxrb.engine.rollout import Rollout
 from jaxrb.study import doctor
-from tests.helpers import EXAMPLES, cli, finish, launch
+from tests.helpers import EXAMPLES, cli
 
 
 @pytest.mark.slow
 def test_a_second_device_is_checked_against_the_first():
-    result = finish(launch("doctor --json", devices=2)).json
+    """It tries the first two cases, since the others take long to compile."""
+    program = (
+        "from jaxrb.cli.app import run; from jaxrb.study import doctor\n"
+        "doctor._CASES = doctor._CASES[:2]; run()"
+    )
+    options = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, "stdout": subprocess.PIPE, "check": True}
+    result = json.loads(subprocess.run([sys.executable, "-c", program, "doctor", "--json"], **options).stdout)
     assert (result["ok"], result["versions"]["jax"], len(result["devices"])) == (True, jax.__version__, 2)
     first, second = result["trials"][::2], result["trials"][1::2]
-    assert [trial["passed"] for trial in first] == [True, None, None, None]
+    assert [trial["passed"] for trial in first] == [True, None]
     assert all(trial["passed"] and "paths are the CPU's" in trial["finding"] for trial in second)
     assert all(trial["nanoseconds_per_step"] > 0 for trial in first + second)
+
+
+@pytest.mark.slow
+def test_every_case_runs_as_one_of_the_fast_kinds_of_program():
+    trials = cli("doctor --json").json["trials"]
+    assert [trial["compiled_as"] in ("one kernel", "tuned for a CPU") for trial in trials] == [True] * 4
 
 
 @pytest.fixture
