@@ -29,6 +29,7 @@ def test_the_shape_of_a_pareto_sample_is_found_at_any_scale(shape):
 def test_light_tails_and_ties_are_not_called_heavy():
     rng = np.random.default_rng(0)
     assert pareto_k(np.log(rng.random(40_000))) < 0
+    assert pareto_k(np.log(1 - np.random.default_rng(1).random(40_000) ** 2)) == -1  # its true shape is −2
     assert pareto_k(np.log(rng.integers(1, 6, 40_000))) is None
     assert pareto_k(rng.random(50)) is None
 

@@ -40,4 +40,6 @@ class Tail:
         if len(np.unique(np.log(excess).round(6))) < _FEWEST_FITTED:
             return None
         with np.errstate(all="ignore"):
-            return float(genpareto.fit(excess / np.median(excess), 0.3, floc=0, scale=1)[0])
+            shape = float(genpareto.fit(excess / np.median(excess), 0.3, floc=0, scale=1)[0])
+        # Below −1 the likelihood has no maximum, so the fit is only where the search happened to stop.
+        return max(shape, -1.0)
