@@ -93,8 +93,8 @@ def read_observations(bandit: Bandit, given: Mapping[str, Any], place: Place | N
         )
     if (newcomers := np.flatnonzero(kinds == len(bandit.types))).size:
         text = (
-            f"{newcomers.size:,} of the arms, the first of them {keys[newcomers[0]]!r:.60}, are of no "
-            "type that the model has seen, and got the pooled model."
+            "Arms of a type that the model has not seen got the pooled model, which is fitted to all arms: "
+            f"{newcomers.size:,} of them, beginning with {keys[newcomers[0]]!r:.60}."
         )
         notes.append(Note(Code.UNKNOWN_TYPE, text))
     return Observed(keys, kinds, numbers, history, notes)
