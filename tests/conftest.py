@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -16,6 +17,12 @@ os.environ["MPLBACKEND"] = "Agg"
 # that. So every processor that can uses the same kernels.
 if (cpu := Path("/proc/cpuinfo")).exists() and " avx2 " in cpu.read_text():
     os.environ["OPENBLAS_CORETYPE"] = "Haswell"
+
+# The rest only saves time. The workers already fill the cores, the commands that they start can share their
+# byte code, and tracing makes millions of objects that are never garbage.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+gc.set_threshold(200_000)
 
 settings.register_profile(
     "seeded",

@@ -182,6 +182,7 @@ def test_identical_arms_given_one_by_one_are_pulled_equally_often():
     assert chisquare(sum(controller.act(["1"] * 8) for _ in range(400))).pvalue > P_VALUE
 
 
+@pytest.mark.slow
 def test_lp_update_on_real_arms_loses_what_the_simulator_says():
     by_cost = drive("three-state", "lp-update:10", 100, 2100)[100:, 0]
     assert_agree(*batch_mean(by_cost), *reference.LP_UPDATE["three-state", 100, 10])

@@ -125,6 +125,7 @@ def test_refusals_name_their_cause(line, cause):
     assert (ran.code, cause in ran.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_plan_is_matched_by_label_and_run_on_the_true_arms():
     """The plan has the states in another order, and believes that the last one pays most."""
     order = [2, 0, 1]

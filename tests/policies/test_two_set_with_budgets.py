@@ -40,6 +40,7 @@ def by_pseudo_inverse(bandit, y):
     return L.reshape(size, actions, size), phi
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**9))
 @settings(max_examples=150)
 def test_a_step_keeps_every_budget_and_every_arm_and_the_local_set_its_slack(seed):

@@ -140,6 +140,7 @@ class GainOfAPull:
         return seen.at[jnp.arange(len(states)), actions.astype(int), is_last].add(int(self.learns))
 
 
+@pytest.mark.slow
 def test_a_users_learner_has_the_regret_of_a_plain_difference_of_rewards_with_less_noise():
     bandit = case("cohort-20.json")
     learner, blind = (GainOfAPull(len(bandit.states), learns) for learns in (True, False))
