@@ -32,10 +32,12 @@ def measure(bandit: jaxrb.Bandit, rtol: float) -> dict[str, object]:
     }
     limit = constant / math.sqrt(ARMS)
     for policy in "sddp", "lp-update":
-        result = jaxrb.gap(bandit, policy, ARMS, rtol=rtol, max_seconds=20)
+        result = jaxrb.gap(bandit, policy, ARMS, rtol=rtol, max_seconds=60)
         row |= {
             policy: result.gap and result.gap / limit,
             f"{policy}_se": result.gap_se and result.gap_se / limit,
+            f"{policy}_resolved": result.resolved,
+            f"{policy}_warnings": list(result.warnings),
         }
     return row
 
