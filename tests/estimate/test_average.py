@@ -34,6 +34,16 @@ def test_the_95_percent_interval_covers_in_90_to_99_percent_of_200_runs():
     assert 180 <= sum(abs(run.gap - EXACT[20]) <= 1.96 * run.gap_se for run in runs) <= 198
 
 
+@pytest.mark.slow
+def test_a_transient_that_fades_soon_after_the_burn_in_does_not_shift_the_mean():
+    # An arm on this conveyor takes 74 steps to settle, and a run of the default precision is hardly longer.
+    conveyor = instance("conveyor-12")
+    settled = jaxrb.gap(conveyor, "id", 400, seeds=512, steps=2400, burn_in=1200, seed=1000)
+    gaps = [jaxrb.gap(conveyor, "id", 400, seeds=128, seed=seed).gap for seed in range(100)]
+    error = np.hypot(np.std(gaps, ddof=1) / np.sqrt(len(gaps)), settled.gap_se)
+    assert abs(np.mean(gaps) - settled.gap) < 3 * error
+
+
 def test_passing_back_the_work_gives_the_same_numbers():
     first = jaxrb.gap(THREE, "lp-index", 50, seeds=100, seed=5)
     work = {"seeds": first.seeds, "steps": first.steps, "burn_in": first.burn_in}

@@ -18,11 +18,13 @@ from jaxrb.theory.problem import Problem
 _TIME_FACTOR = 10
 _LONGEST_TIME = 1e9
 _STAGES = 8
+# The last half of a run has its middle this share of the run before its end, where measuring would begin.
+_FIRST_STRETCH = 1 / 4
 _FEWEST_PATHS = 16
 
 
 def move_by_slow_modes(problem: Problem, usage: Floats, elapsed: int) -> float:
-    """Return the most that the mean loss may move, by what arms do over far more than the `elapsed` steps.
+    """Return the most that the mean loss may move, by what arms go on to do after the `elapsed` steps.
 
     The arms go on taking each action as often as `usage` [A, cells] says that they did. As they drift among
     the cells, the loss changes with them, and so does what they would spend. The budget forces other arms to
@@ -44,10 +46,11 @@ def move_by_slow_modes(problem: Problem, usage: Floats, elapsed: int) -> float:
         per_unit = np.maximum(per_unit, lp.price)
 
     chain = lp.dynamics.chain(policy)
-    # This first stretch takes out what is only the noise of the fast modes.
-    soon = after_random_times(chain, shares.reshape(chain.shape[:2]), elapsed / _STAGES, _STAGES)
+    # This first stretch takes out what is only the noise of the fast modes. A longer one would also hide a
+    # transient that fades during the steps which are measured next.
+    time = _FIRST_STRETCH * elapsed
+    soon = after_random_times(chain, shares.reshape(chain.shape[:2]), time / _STAGES, _STAGES)
     largest = 0.0
-    time = float(elapsed)
     while time < _LONGEST_TIME * _TIME_FACTOR:
         change = (after_random_times(chain, soon, time, 1) - soon).ravel()
         largest = max(largest, abs(loss @ change) + per_unit @ np.abs(spend @ change))
