@@ -95,11 +95,11 @@ def cli(line, *more):
     raise AssertionError("the command did not exit")
 
 
-def launch(line, *more, devices=1, **options):
+def launch(line, *more, devices=1, command=COMMAND, **options):
     """Start the command in a process of its own."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([*COMMAND, *line.split(), *map(str, more)], env=environment, **pipes, **options)
+    return subprocess.Popen([*command, *line.split(), *map(str, more)], env=environment, **pipes, **options)
 
 
 def finish(process):

@@ -1,6 +1,5 @@
 """`jaxrb doctor`, and the commands that must leave a GPU alone."""
 
-import json
 import os
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import pytest
 
 from jaxrb.engine.rollout import Rollout
 from jaxrb.study import doctor
-from tests.helpers import EXAMPLES, cli
+from tests.helpers import EXAMPLES, cli, finish, launch
 
 
 @pytest.mark.slow
@@ -21,8 +20,7 @@ def test_a_second_device_is_checked_against_the_first():
         "from jaxrb.cli.app import run; from jaxrb.study import doctor\n"
         "doctor._CASES = doctor._CASES[:2]; run()"
     )
-    options = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, "stdout": subprocess.PIPE, "check": True}
-    result = json.loads(subprocess.run([sys.executable, "-c", program, "doctor", "--json"], **options).stdout)
+    result = finish(launch("doctor --json", devices=2, command=[sys.executable, "-c", program])).json
     assert (result["ok"], result["versions"]["jax"], len(result["devices"])) == (True, jax.__version__, 2)
     first, second = result["trials"][::2], result["trials"][1::2]
     assert [trial["passed"] for trial in first] == [True, None]
