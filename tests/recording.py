@@ -33,6 +33,8 @@ POLICIES = [
     "random",
     "round-robin",
 ]
+LEARNERS = ["plug-in", "thompson", "ucwhittle", "wiql", "bayes-index"]
+RULES = {"hidden": {"hidden": True}, "cooldown": {"cooldown": 2}, "max-uses": {"max_uses": 2}}
 OWN_POLICIES = {"own-counts": LowStatesFirst(), "own-arms": LowArmsFirst()}
 
 
@@ -40,6 +42,10 @@ OWN_POLICIES = {"own-counts": LowStatesFirst(), "own-arms": LowArmsFirst()}
 def model(name):
     if name == "at-most":
         return jaxrb.load("random-3-1", alpha=0.3, at_most=True)
+    if name in RULES:
+        return jaxrb.load("random-3-1", alpha=0.2, **RULES[name])
+    if name == "fitted":
+        return fitted("all").bandit
     if name == "unlike-8-states":
         return unlike_arms(40, 8)
     if name == "outreach":
@@ -82,13 +88,27 @@ def exponent(name, policy):
     return jaxrb.exponent(model(name), policy).to_dict()
 
 
-def fit(by):
+def regret(name, policy):
+    return jaxrb.regret(model(name), 12, [OWN_POLICIES.get(policy, policy)], 20, seeds=40).to_dict()
+
+
+def fitted(by):
     reading = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
-    return jaxrb.fit(EXAMPLES / "synthetic-calls.csv", by=by, **reading).to_dict()
+    return jaxrb.fit(EXAMPLES / "synthetic-calls.csv", by=by, **reading)
+
+
+def fit(by):
+    return fitted(by).to_dict()
+
+
+def gains(name, **options):
+    """What the draws from a fit give, which does not depend on the time that the ranking took."""
+    found = jaxrb.compare(model(name), ["lp-index"], 40, draws=5, max_seconds=1000, **options)
+    return [found.rows[0].gain, found.rows[0].gain_low, found.cost_of_not_knowing]
 
 
 def skipped(name, policies):
-    return jaxrb.compare(model(name), policies.split(), 4).skipped
+    return sorted(jaxrb.compare(model(name), policies.split(), 4).skipped)
 
 
 def _cases():
@@ -167,6 +187,24 @@ def _cases():
     yield partial(skipped, "conveyor-8", "whittle optimal")
     for by in ("all", "arm"):
         yield partial(fit, by)
+    yield partial(gains, "fitted")
+    yield partial(gains, "fitted", horizon=6)
+
+    # sddp, the learners and the rules.
+    yield partial(gap, "three-state", "sddp", 100, **FIXED_WORK)
+    yield partial(gap, "random-3-1", "sddp", 25, horizon=6, seeds=200)
+    yield partial(control, "three-state", "sddp", 40)
+    for policy in LEARNERS:
+        yield partial(gap, "random-3-1", policy, 25, horizon=6, seeds=200)
+        yield partial(regret, "three-types", policy)
+        yield partial(control, "random-3-1", policy, 40)
+    yield partial(gap, "fitted", "bayes-index", 25, horizon=6, seeds=200)
+    yield partial(regret, "random-3-1", "own-arms")
+    for name in RULES:
+        yield partial(check, name, horizon=6)
+        yield partial(gap, name, "lp-index", 25, horizon=6, seeds=200)
+        yield partial(gap, name, "lp-index", 100, **FIXED_WORK)
+    yield partial(gap, "hidden", "whittle", 100, plan_with="three-state", **FIXED_WORK)
 
 
 def _name(call):
@@ -179,13 +217,13 @@ CASES = {_name(call): call for call in _cases()}
 
 
 def run(name):
-    """The case's result as JSON values, or the message that it is refused with."""
+    """The case's result as JSON values, or the code that it is refused with."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jaxrb.InputWarning)
             return json.loads(json.dumps(CASES[name]()))
     except jaxrb.InputError as refusal:
-        return {"refused": str(refusal)}
+        return {"refused": refusal.code.name.lower()}
 
 
 def record(names):

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -186,3 +187,19 @@ def test_a_fitted_file_of_format_4_opens_whole():
     np.testing.assert_allclose(again["P"], stored["P"], 1e-15)
     again["evidence"]["checksum"] = stored["evidence"]["checksum"]
     assert again | {"P": None, "pooled": None} == stored | {"P": None, "pooled": None}
+
+
+def test_models_and_results_that_release_0_4_pickled_open_whole():
+    stored = pickle.loads((DATA / "models-and-results-0.4.0.pickle").read_bytes())
+    fitted = stored["fitted"]
+    content = fitted.to_dict()
+    assert content["evidence"].pop("checksum") == pytest.approx(stored["content"]["evidence"].pop("checksum"))
+    assert content == stored["content"]
+    assert {"pooled", "bins", "evidence", "cooldown"} <= content.keys()
+    assert jaxrb.check(fitted).bound == pytest.approx(stored["bound"])
+    assert jaxrb.check(stored["expanded"]).summary == jaxrb.check(fitted).summary
+    assert len(fitted.warnings) == 4
+    for result in stored["results"]:
+        assert "is not whole" in json.dumps(result.to_dict())
+    environment, params = stored["environment"]
+    assert environment.reset(jax.random.key(0), params)[0].shape == (5,)
