@@ -20,7 +20,7 @@ import jaxrb
 from experiments import relations
 from experiments.common import start
 from jaxrb.base.codes import Code, code_of
-from jaxrb.model.bandit import with_dynamics
+from jaxrb.model.bandit import rebuilt
 from jaxrb.model.catalogue.entries import FAMILIES
 
 POLICIES = (
@@ -122,7 +122,7 @@ def with_forbidden_actions(seed: int) -> tuple[jaxrb.Bandit, int]:
     bandit, arms = hard_model(seed)
     allowed = np.random.RandomState(seed).random(bandit.R.shape) > 1 / 3
     allowed[..., 0] = True
-    return with_dynamics(bandit, bandit.P, bandit.R, allowed=allowed, at_most=True), arms
+    return rebuilt(bandit, allowed=allowed, at_most=True), arms
 
 
 def family_member(seed: int) -> tuple[jaxrb.Bandit, int]:
@@ -215,7 +215,7 @@ def hold_relations(bandit: jaxrb.Bandit, terms: dict[str, Any]) -> None:
         if np.array_equal(P, bandit.P):
             raise
         print(f"  {bandit.name} is tried again without its tiny probabilities, since {refusal}", flush=True)
-        hold_relations(with_dynamics(bandit, P / P.sum(-1, keepdims=True), bandit.R), terms)
+        hold_relations(rebuilt(bandit, P=P / P.sum(-1, keepdims=True)), terms)
     if bandit.name.startswith(("growing", "age", "sensor", "maintenance")):
         relations.cutting_short_never_lowers_it(bandit, terms)
 

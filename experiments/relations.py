@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 import jaxrb
-from jaxrb.model.bandit import has_costs, with_dynamics
+from jaxrb.model.bandit import rebuilt
+from jaxrb.model.views import has_costs
 from jaxrb.theory.criterion import read_criterion
 from jaxrb.theory.horizon.schedule import solve_horizon
 from jaxrb.theory.indices.whittle import whittle_index, why_undefined
@@ -53,11 +54,11 @@ def rearranged(bandit: jaxrb.Bandit, types: np.ndarray, states: np.ndarray, **ch
         changes["costs"] = costs if isinstance(bandit.alpha, tuple) else costs[0]
     if not bandit.allowed.all():
         changes["allowed"] = bandit.allowed[types][:, states]
-    return with_dynamics(bandit, P, bandit.R[types][:, states], **changes)
+    return rebuilt(bandit, P=P, R=bandit.R[types][:, states], **changes)
 
 
 def changed(bandit: jaxrb.Bandit, **changes: Any) -> jaxrb.Bandit:
-    return with_dynamics(bandit, bandit.P, bandit.R, **changes)
+    return rebuilt(bandit, **changes)
 
 
 def a_rule_never_raises_the_bound(bandit: jaxrb.Bandit, terms: dict[str, Any]) -> None:
@@ -95,7 +96,7 @@ def relabelling_changes_nothing(bandit: jaxrb.Bandit, terms: dict[str, Any]) -> 
     split = rearranged(bandit, np.append(types, 0), np.arange(n_states), counts=counts)
     require_same(bandit, split, terms, "splitting a type in two changes nothing")
 
-    scaled = with_dynamics(renumbered, renumbered.P, renumbered.R / 7)
+    scaled = rebuilt(renumbered, R=renumbered.R / 7)
     (whole, error), (part, _) = bound(bandit, terms), bound(scaled, terms)
     if not abs(whole - 7 * part) <= 2 * error:
         raise ArithmeticError(f"{bandit.name} {terms}: scaling the rewards takes {whole} to 7 × {part}")

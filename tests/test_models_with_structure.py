@@ -12,7 +12,7 @@ from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.history import History
 from jaxrb.estimate.average.samples import judge
-from jaxrb.model.bandit import with_dynamics
+from jaxrb.model.bandit import rebuilt
 from jaxrb.policies import whittle as whittle_policy
 from jaxrb.theory.lp import certificate, prices
 from jaxrb.theory.problem import make_problem
@@ -24,7 +24,7 @@ TWO_STEPS = case("two-steps.json")
 
 
 def with_penalty(penalty):
-    return with_dynamics(PENALISED, PENALISED.P, np.where(PENALISED.R < -1e9, penalty, PENALISED.R))
+    return rebuilt(PENALISED, R=np.where(PENALISED.R < -1e9, penalty, PENALISED.R))
 
 
 @pytest.mark.parametrize("penalty", [-10, -1e4, -1e7, -1e10, -1e30, -1e100, -np.inf])
@@ -35,7 +35,7 @@ def test_the_size_of_a_penalty_does_not_move_the_bound(penalty):
 
 
 def test_allowed_gives_the_bound_of_a_penalty():
-    bandit = with_dynamics(PENALISED, PENALISED.P, PENALISED.R.clip(-1), allowed=PENALISED.R > -1e9)
+    bandit = rebuilt(PENALISED, R=PENALISED.R.clip(-1), allowed=PENALISED.R > -1e9)
     assert jaxrb.check(bandit).bound == pytest.approx(0.569166667, abs=1e-9)
     assert jaxrb.check(bandit, horizon=10).bound == pytest.approx(5.124812039, abs=1e-9)
 
@@ -61,8 +61,8 @@ def test_a_large_penalty_is_as_good_as_a_ban_in_any_model(seed, types, power):
     model = random_model(seed, types, sparse=seed % 2)
     allowed = np.random.default_rng(seed).random(model.R.shape) > 0.3
     allowed[..., 0] = True
-    banned = with_dynamics(model, model.P, model.R, allowed=allowed, at_most=True)
-    penalised = with_dynamics(model, model.P, np.where(allowed, model.R, -(10.0**power)), at_most=True)
+    banned = rebuilt(model, allowed=allowed, at_most=True)
+    penalised = rebuilt(model, R=np.where(allowed, model.R, -(10.0**power)), at_most=True)
     bound = -oracles.whole_lp(banned).fun
     assert jaxrb.check(banned).bound == pytest.approx(bound, abs=1e-7)
     assert jaxrb.check(penalised).bound == pytest.approx(bound, abs=1e-7)

@@ -10,7 +10,7 @@ from unittest import mock
 import jaxrb
 from experiments.benchmark.tables import judged, show
 from experiments.common import instance, unlike_arms
-from jaxrb.model.bandit import with_dynamics
+from jaxrb.model.bandit import rebuilt
 from jaxrb.policies.sddp import kept_cuts
 
 CHECKS = (
@@ -50,7 +50,7 @@ def with_and_without(
     function: Callable[..., Any], bandit: jaxrb.Bandit, options: dict
 ) -> tuple[float, float]:
     """The seconds of one call, and the same less those spent in the checks. Nothing is kept from earlier."""
-    fresh = with_dynamics(bandit, bandit.P, bandit.R)
+    fresh = rebuilt(bandit)
     kept_cuts._IN_MEMORY.clear()
     in_checks = []
 

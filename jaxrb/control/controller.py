@@ -21,9 +21,9 @@ from jaxrb.control.memory import LastStep, Learnt, Memory, Owner, read_memory, w
 from jaxrb.control.observations import Observed, read_observations
 from jaxrb.io.json_files import require_format
 from jaxrb.model.alignment import logged_counts
-from jaxrb.model.bandit import Bandit, with_pooled_type
-from jaxrb.model.expansion import expand_like
+from jaxrb.model.bandit import Bandit, expand, with_pooled_type
 from jaxrb.model.fingerprint import fingerprint
+from jaxrb.model.views import space_of
 from jaxrb.policies.core.choice import PolicyLike, applicable, choose
 from jaxrb.policies.core.custom import CountPolicy
 from jaxrb.policies.core.policy import Policy
@@ -200,8 +200,8 @@ class Controller:
         kinds = np.append(self._stand_ins, n_types)[seen.types]
         problem, policy = self._build(bandit, np.bincount(kinds, minlength=len(bandit.types)), budget)
         states = seen.states
-        if bandit is not self._bandit and bandit._space:
-            states = bandit._space.number(states, *seen.history)
+        if bandit is not self._bandit and (space := space_of(bandit)):
+            states = space.number(states, *seen.history)
         cells = kinds * problem.n_states + states
 
         def one_step(memory: Memory) -> tuple[Any, Memory]:
@@ -249,7 +249,7 @@ class Controller:
 
     @cached_property
     def _with_newcomers(self) -> Bandit:
-        return expand_like(with_pooled_type(self._bandit), self._bandit.expanded)
+        return expand(with_pooled_type(self._bandit), space_of(self._bandit.expanded))
 
     @cached_property
     def _owner(self) -> Owner:

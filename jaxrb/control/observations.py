@@ -21,6 +21,7 @@ from jaxrb.io.text_files import read_bytes
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.bins import bin_of
 from jaxrb.model.rules import NEVER
+from jaxrb.model.views import fit_of, own_states
 
 # Says where the item at an index came from, for an error message.
 Place = Callable[[int], str]
@@ -75,16 +76,17 @@ def read_observations(bandit: Bandit, given: Mapping[str, Any], place: Place | N
     if bandit.hidden:
         states = _with_stand_ins(bandit, states, history)
     state_place = place or "states[{}]".format
-    if bandit._bins is None:
+    bins = fit_of(bandit).bins
+    if bins is None:
         numbers, notes = _numbers(bandit.states, states, "state", state_place)
     else:
-        numbers, notes = _binned(bandit.states, bandit._bins, states, state_place)
+        numbers, notes = _binned(bandit.states, bins, states, state_place)
     keys = range(len(numbers)) if names is None else _arm_keys(names, place or "arms[{}]".format)
     kinds, type_notes = _types(bandit, types, None if names is None else keys, len(numbers), place)
     notes += type_notes
     _require_one_each({"types": kinds}, len(numbers))
 
-    is_own_state = bandit._own_states[np.minimum(kinds, len(bandit.types) - 1), numbers]
+    is_own_state = own_states(bandit)[np.minimum(kinds, len(bandit.types) - 1), numbers]
     if not is_own_state.all():
         at = int(is_own_state.argmin())
         raise InputError(
@@ -141,7 +143,7 @@ def _types(
     """Return each arm's type [N] and any warnings: from `types`, or else the names, or else the counts."""
     if len(bandit.types) == 1:
         return np.zeros(n_arms, np.int64), []
-    if_unknown = None if bandit._pooled is None else len(bandit.types)
+    if_unknown = None if fit_of(bandit).pooled is None else len(bandit.types)
     if types is not None:
         return _numbers(bandit.types, types, "type", place or "types[{}]".format, if_unknown)
     if names is not None:

@@ -15,7 +15,7 @@ from jaxrb.control.memory import LastStep, Memory
 from jaxrb.device.arrays import PyTree, host_array
 from jaxrb.device.random_bits import Key
 from jaxrb.device.settings import device_settings, on_the_cpu
-from jaxrb.model.bandit import rewards
+from jaxrb.model.views import rewards
 from jaxrb.policies.core.faults import arm_faults, count_faults, require_no_faults
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Arms, BlockSteps, Counts, Rule, Transition

@@ -24,7 +24,7 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import total
 from jaxrb.engine.losses import REDUCED_COST, REWARD, STATE_MARKER, LossTables, build_loss_tables
-from jaxrb.model.bandit import beyond_papers_case
+from jaxrb.model.views import beyond_papers_case
 from jaxrb.policies.core.faults import BROKEN_BUDGET, fault_if
 from jaxrb.theory.problem import Problem
 

@@ -33,7 +33,7 @@ from jaxrb.engine.loops.priority_tables import (
 )
 from jaxrb.engine.loops.protocol import Loop, StateT, TablesT
 from jaxrb.engine.starts import Start, drawn_start
-from jaxrb.model.bandit import transitions
+from jaxrb.model.views import transitions
 from jaxrb.policies.core.index_policy import order_of_pulls
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Arms, BlockSteps, Counts

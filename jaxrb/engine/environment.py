@@ -15,8 +15,8 @@ from jaxrb.base.arrays import Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_STEPS, MAX_TRACKED_ARMS
 from jaxrb.device.indexing import lookup
-from jaxrb.model.bandit import Bandit, by_action, default_arms, rewards, transitions
-from jaxrb.model.expansion import expanded
+from jaxrb.model.bandit import Bandit, expanded
+from jaxrb.model.views import by_action, default_arms, rewards, transitions
 from jaxrb.policies.core.rationing import full_room, is_allowed, pull_highest, ration, spent_by_arms
 from jaxrb.sampling.categorical import Categorical, Moves, build_moves, categorical
 from jaxrb.theory.budget import Budget, read_budget

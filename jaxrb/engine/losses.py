@@ -15,7 +15,7 @@ from jaxrb.base.arrays import Ints
 from jaxrb.device.arrays import host_array
 from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.indexing import lookup
-from jaxrb.model.bandit import rewards
+from jaxrb.model.views import rewards
 from jaxrb.policies.core.faults import BROKEN_BUDGET, fault_if
 from jaxrb.theory.budget import Budget
 from jaxrb.theory.lp.numbering import canonical_form

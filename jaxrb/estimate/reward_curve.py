@@ -13,7 +13,7 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.clock import Clock
-from jaxrb.model.bandit import by_action, transitions
+from jaxrb.model.views import by_action, transitions
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.problem import Problem
 

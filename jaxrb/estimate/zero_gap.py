@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.codes import Code, Note
-from jaxrb.model.bandit import Bandit, by_action, by_type, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import by_action, by_type, transitions
 from jaxrb.policies.core.policy import Policy, Traits
 from jaxrb.theory.lp.graphs import (
     classes,

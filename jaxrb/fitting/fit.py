@@ -1,7 +1,6 @@
 """Fit a model to a log."""
 
 import dataclasses
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -17,27 +16,21 @@ from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_JSON_BYTES, require_entries, require_model_size
 from jaxrb.base.progress import phase
 from jaxrb.base.record import Record
-from jaxrb.base.storage import replace_file, require_writable
+from jaxrb.base.storage import require_writable
 from jaxrb.fitting import notes, payoffs
 from jaxrb.fitting.plausible import PlausibleModels, standard_errors
 from jaxrb.fitting.posterior import unseen_actions
 from jaxrb.fitting.tally import Tally
+from jaxrb.io.instances import write_instance
 from jaxrb.io.logs.grid import read_every
 from jaxrb.io.logs.read import Log, LogOptions, read_log
 from jaxrb.io.logs.times import Order
 from jaxrb.io.numbers import read_amounts, read_number
-from jaxrb.model.bandit import (
-    Bandit,
-    set_bins,
-    set_fit_record,
-    set_pooled_model,
-    with_dynamics,
-    without_single_type,
-)
-from jaxrb.model.content import file_content
+from jaxrb.model.bandit import Bandit, rebuilt, with_details
 from jaxrb.model.distributions import finite_array
 from jaxrb.model.evidence import FitRecord, scale_of
 from jaxrb.model.rules import checked_rules
+from jaxrb.model.views import without_single_type
 from jaxrb.theory.lp.relaxation import solve_relaxation
 
 ASSUMPTION = "The fit assumes that actions were chosen on the logged state alone."
@@ -178,11 +171,7 @@ def fit(
         options = {"alpha": alpha, "at_most": at_most or None, "name": name} | rules._asdict()
         with phase("fitting"):
             result = _fit(read, by, payoffs.rewards_by_state(read, given_rewards), options, every is not None)
-    if out is None:
-        return result
-    content = json.dumps(file_content(result.bandit), separators=(",", ":")).encode()
-    replace_file(Path(out), content)
-    if len(content) <= MAX_JSON_BYTES:
+    if out is None or write_instance(Path(out), result.bandit):
         return result
     text = (
         f"The file is over {MAX_JSON_BYTES >> 20} MB, so it cannot be read back. Fit fewer types or states."
@@ -229,26 +218,23 @@ def _fit(
 
     sizes = None if log.arms is None else np.bincount(kind, minlength=shape[0])
     bandit = model(models.moves.P, R, 0, types=types, counts=sizes, start=_start(log, kind, shape))
-    set_pooled_model(bandit, model(models.moves.pooled_P, pooled_R, 1))
-    if log.edges is not None:
-        set_bins(bandit, log.edges)
     in_long_run = bandit
     if bandit.max_uses:
-        in_long_run = with_dynamics(bandit, bandit.P, bandit.R, max_uses=None)
+        in_long_run = rebuilt(bandit, max_uses=None)
         warnings.append(notes.WITHOUT_MAX_USES)
     lp = solve_relaxation(in_long_run.expanded, bandit.alpha)
     of_expansion = in_long_run.expanded.warnings
-    errors = standard_errors(in_long_run, lp, models)
+    errors = standard_errors(in_long_run, lp, models, scale)
     if hidden or models.moves.rests_are_unseen:
         warnings += (notes.same_gap_note(log) if hidden else []) or notes.wide_rows_note(errors.resting)
     kinds = [code.name.lower() if (code := code_of(warning)) else "" for warning in warnings]
-    set_fit_record(bandit, FitRecord(models.evidence, tuple(zip(kinds, map(str, warnings), strict=True))))
-
+    pooled = model(models.moves.pooled_P, pooled_R, 1)
+    record = FitRecord(models.evidence, tuple(zip(kinds, map(str, warnings), strict=True)), pooled, log.edges)
     group, state, action, _, count = models.evidence.one_step
     seen = np.zeros(shape, np.int64)
     np.add.at(seen, (tally.type_of_group[group], state, action), count)
     return Fit(
-        bandit=bandit,
+        bandit=with_details(bandit, record),
         states=bandit.states,
         actions=bandit.actions,
         types=bandit.types,

@@ -12,10 +12,10 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
 from jaxrb.fitting.means import Means, Observations
 from jaxrb.fitting.posterior import Posterior
-from jaxrb.model.bandit import Bandit, by_type, transitions, with_dynamics
+from jaxrb.model.bandit import Bandit, expand, rebuilt
 from jaxrb.model.evidence import Evidence, scale_of
-from jaxrb.model.expansion import expand_like
 from jaxrb.model.transitions import DenseTransitions
+from jaxrb.model.views import by_type, fit_of, space_of, transitions
 from jaxrb.theory.lp.chains import until_exit
 from jaxrb.theory.lp.relaxation import Relaxation
 
@@ -63,12 +63,12 @@ class PlausibleModels:
         return P, 0.0 if self.rewards is None else self.rewards.draw_errors(weights[0], weights[1], rng)
 
 
-def plausible_models(bandit: Bandit) -> PlausibleModels | None:
-    """Return the source of a fitted model's plausible truths, or None if the model has no evidence."""
-    if bandit._fit is None:
-        return None
-    with phase("reading the fit's evidence"):
-        return PlausibleModels(bandit._fit.evidence, bandit.R.shape, scale_of(bandit.states, bandit._bins))
+@phase("reading the fit's evidence")
+def plausible_models(bandit: Bandit) -> PlausibleModels:
+    """Return the source of the plausible truths of a model that has a fit's evidence."""
+    fit = fit_of(bandit)
+    assert fit.evidence
+    return PlausibleModels(fit.evidence, bandit.R.shape, scale_of(bandit.states, fit.bins))
 
 
 class Errors(NamedTuple):
@@ -85,7 +85,7 @@ class Errors(NamedTuple):
     resting: float
 
 
-def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels) -> Errors:
+def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, scale: Ints | None) -> Errors:
     """Return how far the plausible models spread. `lp` is that of the `bandit` with its rules expanded.
 
     By the envelope theorem, a small change in a row moves the bound by that row's share of the LP's solution,
@@ -97,7 +97,6 @@ def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels) -> 
     if n_types > _MOST_TYPES:
         chosen = np.sort(np.random.default_rng(0).choice(n_types, _MOST_TYPES, replace=False))
         shape = _MOST_TYPES, *bandit.R.shape[1:]
-        scale = scale_of(bandit.states, bandit._bins)
         models = PlausibleModels(_of_types(models.evidence, chosen), shape, scale)
     y = by_type(model, lp.occupancy)[chosen] * n_types / len(chosen)
     bias = _bias(model, lp, chosen)
@@ -105,16 +104,10 @@ def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels) -> 
     def worth(P: Floats, R: Floats) -> float:
         if model is bandit:
             return float(np.vdot(y, R + DenseTransitions(P).expected(bias)))
-        # The solution takes no forbidden action and the prices are fixed, so `allowed` and costs play no
-        # part.
-        plain = {
-            "types": None,
-            "counts": None,
-            "start": None,
-            "allowed": None,
-            "costs": np.arange(R.shape[2]),
-        }
-        drawn = expand_like(with_dynamics(bandit, P, R, alpha=1, at_most=True, **plain), model)
+        # The solution takes no forbidden action and the prices are fixed, so neither plays any part.
+        unused = dict.fromkeys(("types", "counts", "start", "allowed"))
+        plain = rebuilt(bandit, P=P, R=R, costs=np.arange(R.shape[2]), alpha=1, at_most=True, **unused)
+        drawn = expand(plain, space_of(model))
         return float(np.vdot(y, drawn.R + transitions(drawn).expected(bias)))
 
     rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
-"""Read a `Bandit` from a catalogue name, or from a file of any kind that jaxrb takes."""
+"""Read a `Bandit` from a catalogue name or from a file of any kind that jaxrb takes, and write one."""
 
 import difflib
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,7 @@ from jaxrb.base.limits import (
     MAX_UNPACKED_BYTES,
 )
 from jaxrb.base.progress import phase
+from jaxrb.base.storage import replace_file
 from jaxrb.io.array_files import mat_fields, npz_fields
 from jaxrb.io.json_files import parse_json, require_format
 from jaxrb.io.numbers import decimal_mark, read_amounts, read_number, read_reward
@@ -26,22 +28,15 @@ from jaxrb.io.sheets import is_parquet, is_workbook
 from jaxrb.io.table import find_table, read_renaming
 from jaxrb.io.text_files import decode, read_bytes
 from jaxrb.io.transitions_file import COLUMNS, read_transitions
-from jaxrb.model.bandit import (
-    Bandit,
-    add_warnings,
-    set_bins,
-    set_fit_record,
-    set_own_states,
-    set_pooled_model,
-    transitions,
-    with_dynamics,
-)
+from jaxrb.model.bandit import Bandit, rebuilt, with_details
+from jaxrb.model.bins import checked_edges
 from jaxrb.model.catalogue.entries import CATALOGUE, catalogue_fields
 from jaxrb.model.catalogue.paper import Fields
-from jaxrb.model.content import INSTANCE_FORMAT
+from jaxrb.model.content import INSTANCE_FORMAT, file_content
 from jaxrb.model.distributions import finite_array
-from jaxrb.model.evidence import read_record
+from jaxrb.model.evidence import NO_FIT, read_record
 from jaxrb.model.validation import budgets_listed, checked_alpha
+from jaxrb.model.views import transitions
 
 _TRANSITION_KEYS = ("P", "P0", "P1")
 _ARRAY_KEYS = ("P0", "P1", "R0", "R1", "P", "R", "start", "counts", "costs", "allowed")
@@ -160,37 +155,37 @@ def read_instance(source: object, options: ReadOptions) -> Bandit:
             raise InputError("the file has no alpha, the budget per arm: give it with --alpha (alpha=)")
         n_budgets = budgets_listed(options.budget)
         fields.setdefault("alpha", [_UNUSED_ALPHA] * n_budgets if n_budgets else _UNUSED_ALPHA)
-        bandit = _bandit_from(fields)
-    add_warnings(bandit, notes)
-    return bandit
+        return _bandit_from(fields, notes)
 
 
-def _bandit_from(fields: Fields) -> Bandit:
-    """Make the bandit, and then give it what files hold and its constructor does not take."""
+def write_instance(path: Path, bandit: Bandit) -> bool:
+    """Write a model as JSON, and return whether the file is small enough to be read back."""
+    content = json.dumps(file_content(bandit), separators=(",", ":")).encode()
+    replace_file(path, content)
+    return len(content) <= MAX_JSON_BYTES
+
+
+def _bandit_from(fields: Fields, notes: list[str]) -> Bandit:
+    """Make the bandit, with what files hold and its constructor does not take."""
     bandit = Bandit(**{key: value for key, value in fields.items() if key not in (*_FILE_KEYS, "is_table")})
-    if "own_states" in fields:
-        set_own_states(bandit, fields["own_states"])
-    if "pooled" in fields:
-        set_pooled_model(bandit, _pooled_model(bandit, fields["pooled"]))
-    if "bins" in fields:
-        set_bins(bandit, fields["bins"])
+    fit = NO_FIT
     if "evidence" in fields:
         with naming_source("evidence"):
-            record = read_record(fields["evidence"], fields.get("warnings", []), transitions(bandit))
-        if record is None:
-            add_warnings(bandit, ["P has been edited since the fit, so the fit's evidence was ignored."])
-        else:
-            set_fit_record(bandit, record)
-    return bandit
+            fit = read_record(fields["evidence"], fields.get("warnings", []), transitions(bandit))
+        if fit.evidence is None:
+            notes = ["P has been edited since the fit, so the fit's evidence was ignored.", *notes]
+    pooled = _pooled_model(bandit, fields["pooled"]) if "pooled" in fields else None
+    bins = checked_edges(fields["bins"], len(bandit.states)) if "bins" in fields else None
+    return with_details(bandit, fit._replace(pooled=pooled, bins=bins), fields.get("own_states"), notes)
 
 
 def _pooled_model(bandit: Bandit, content: Any) -> Bandit:
     with naming_source("pooled"):
         if not isinstance(content, dict) or not {"P", "R"} <= content.keys():
             raise InputError("it must hold one arm's P and R, and its costs if there are any")
-        one_type = {"types": None, "counts": None, "start": None, "costs": content.get("costs")}
-        one_type["allowed"] = content.get("allowed")
-        return with_dynamics(bandit, _sparse_or_as_it_is("P", content["P"]), content["R"], **one_type)
+        tables = {key: content.get(key) for key in ("R", "costs", "allowed")}
+        P = _sparse_or_as_it_is("P", content["P"])
+        return rebuilt(bandit, P=P, **tables, types=None, counts=None, start=None)
 
 
 def _file_fields(path: Path, options: ReadOptions) -> tuple[Fields, list[str]]:

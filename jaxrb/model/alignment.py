@@ -7,9 +7,10 @@ import numpy as np
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import canonical_text
-from jaxrb.model.bandit import Bandit, require_bandit, rules_of, transitions, with_dynamics
-from jaxrb.model.expansion import expand, expanded, source_of, space_for
+from jaxrb.model.bandit import Bandit, expand, expanded, rebuilt, require_bandit, source_of
+from jaxrb.model.expansion import space_for
 from jaxrb.model.transitions import as_given
+from jaxrb.model.views import rules_of, transitions
 
 _CERTAIN_COUNT = 10**6
 
@@ -30,15 +31,13 @@ def aligned(planned: Bandit, truth: Bandit) -> Bandit:
     P = transitions(planned).only(types).of_actions(actions).renumbered(np.tile(states, (len(types), 1)))
     places = np.ix_(types, states, actions)
     if planned.allowed.all():
-        return with_dynamics(truth, as_given(P), planned.R[places])
+        return rebuilt(truth, P=as_given(P), R=planned.R[places])
     if not truth.at_most:
         raise InputError(
             "the model to plan with forbids actions, so the budget of the model that is run cannot always "
             "be spent: give it --at-most (at_most=True)"
         )
-    return with_dynamics(
-        truth, as_given(P), planned.R[places], allowed=planned.allowed[places] & truth.allowed
-    )
+    return rebuilt(truth, P=as_given(P), R=planned.R[places], allowed=planned.allowed[places] & truth.allowed)
 
 
 class LoggedCounts(NamedTuple):
@@ -60,9 +59,9 @@ def logged_counts(fitted: Bandit, truth: Bandit) -> LoggedCounts | None:
 
     If the fit has one type and `truth` several, each gets a share in proportion to its arms.
     """
-    if fitted._fit is None:
-        return None
     evidence = fitted._fit.evidence
+    if evidence is None:
+        return None
     group, state, action, next_state, count = evidence.one_step
     counts = np.zeros((*fitted.R.shape, len(fitted.states)))
     np.add.at(counts, (evidence.type_of_group[group], state, action, next_state), count)

@@ -1,12 +1,8 @@
-"""The model: each type of arm's transitions, rewards and costs, and the budgets that the arms share.
-
-A *cell* is a (type, state) pair, numbered type·S + state. The rest of jaxrb reads a model through
-`transitions`, and through `rewards` and `spending`, which put the action first and the cell second.
-"""
+"""The model: each type of arm's transitions, rewards and costs, and the budgets that the arms share."""
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -14,23 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxrb.base.arrays import Flags, Floats, Ints
-from jaxrb.base.codes import BEARING_ON_RESULTS, Code, Note
+from jaxrb.base.arrays import Floats
+from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.model import validation
-from jaxrb.model.bins import checked_edges
-from jaxrb.model.content import file_header, oldest_content
+from jaxrb.model.content import arguments_of, oldest_content
+from jaxrb.model.data import ModelData
 from jaxrb.model.distributions import as_rows
-from jaxrb.model.evidence import FitRecord
+from jaxrb.model.evidence import NO_FIT, FitRecord
+from jaxrb.model.expansion import expansion, space_for
 from jaxrb.model.layouts import read_arrays
 from jaxrb.model.rules import Rules, StateSpace, checked_rules, smallest_space
-from jaxrb.model.transitions import Transitions, as_given, stored
-
-_USUAL_ARMS = 1000
+from jaxrb.model.transitions import as_given, stored
+from jaxrb.model.views import rules_of, without_single_type
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False, kw_only=True)
-class Bandit:
+class Bandit(ModelData):
     """Describes a restless bandit. It is validated when made and cannot be changed.
 
     Give the arm as `P0, P1, R0, R1`, or as `P` and `R`. Either may have a leading type axis. There are K
@@ -70,34 +66,6 @@ class Bandit:
         >>> jaxrb.Bandit(P0=[[0.9, 0.1], [0, 1]], P1=[[1, 0], [1, 0]], R0=[1, 0], R1=[0, 0], alpha=0.1)
         Bandit('bandit', 2 states, alpha=0.1)
     """
-
-    R: Floats
-    allowed: Flags
-    costs: Floats
-    counts: Ints
-    alpha: Any
-    at_most: bool
-    name: str
-    states: tuple[str, ...]
-    types: tuple[str, ...]
-    actions: tuple[str, ...]
-    start: Floats
-    warnings: tuple[str, ...]
-    hidden: bool = False
-    cooldown: int = 0
-    max_uses: int | None = None
-    _transitions: Transitions
-    _has_costs: bool
-    _has_counts: bool
-    # [K, S]. False for the states that a CSV file lists for other types only.
-    _own_states: Flags
-    # What only a fitted model has. Older pickles lack the last two, so those have defaults.
-    _pooled: "Bandit | None"
-    _fit: FitRecord | None = None
-    _bins: Floats | None = None
-    # What only an expanded model has: the model with rules that it came from, and what its states stand for.
-    _source: "Bandit | None" = None
-    _space: StateSpace | None = None
 
     def __init__(
         self,
@@ -165,14 +133,12 @@ class Bandit:
             alpha=validation.checked_alpha(alpha, has_costs=costs is not None),
             at_most=bool(at_most),
             name=name,
-            warnings=(),
-            _pooled=None,
+            warnings=_reported(arrays.notes + move_notes + start_notes),
             _transitions=moves,
             _has_costs=costs is not None,
             _has_counts=counts is not None or len(shares) > 1,
             _own_states=np.ones(shares.shape, bool),
         )
-        add_warnings(self, arrays.notes + move_notes + start_notes)
 
     @cached_property
     def P(self) -> Floats:
@@ -188,8 +154,6 @@ class Bandit:
 
     @cached_property
     def _expansion(self) -> "Bandit":
-        from jaxrb.model.expansion import expand, space_for  # which builds on this module
-
         return expand(self, space_for([self]))
 
     @property
@@ -229,6 +193,9 @@ class Bandit:
         if "_transitions" not in state:  # a pickle from a release that kept P whole, and forbade nothing
             moves = stored(as_rows(state["P"]), state["R"].shape)
             state = state | {"_transitions": moves, "allowed": np.full(state["R"].shape, True)}
+        if "_pooled" in state:  # a pickle from jaxrb 0.5 or earlier, which kept these beside the fit's record
+            fit = state.get("_fit") or NO_FIT
+            state["_fit"] = fit._replace(pooled=state.pop("_pooled"), bins=state.pop("_bins", None))
         vars(self).update(state)
         # A copy of an array can be written to, and results are kept for as long as their model lives.
         for name in ("P", "R", "allowed", "costs", "counts", "start"):
@@ -240,50 +207,30 @@ class Bandit:
         return oldest_content(self)
 
 
-def set_own_states(bandit: Bandit, own_states: object) -> None:
-    """Record which states [K, S] each type has, while the bandit is being read."""
-    start = bandit.start.reshape(bandit._own_states.shape)
-    labels = validation.Labels(bandit.types, bandit.states, bandit.actions)
-    bandit._own_states[:] = validation.checked_own_states(own_states, bandit._transitions, start, labels)
+def rebuilt(bandit: Bandit, **changes: Any) -> Bandit:
+    """Return a model that is made from the arguments of `bandit` and the `changes`, and from nothing else."""
+    return Bandit(**arguments_of(bandit) | changes)
 
 
-def with_dynamics(bandit: Bandit, P: Any, R: Floats, **changes: Any) -> Bandit:
-    """Return a model with the moves `P` [K, S, A, S] and the rewards `R` [K, S, A].
+def with_details(
+    bandit: Bandit, fit: FitRecord, own_states: object = None, repairs: Sequence[str] = ()
+) -> Bandit:
+    """Return a new model with what a fit or a file adds to the arguments of `Bandit`.
 
-    It keeps all else of `bandit`, such as its labels and budgets, but for the `changes`.
+    Its results repeat the `repairs` that were made in reading it, and the fit's warnings that bear on them.
     """
-    content: dict[str, Any] = file_header(bandit) | {"P": P, "R": R, "layout": "state-first"}
-    del content["format_version"]
-    if bandit._has_costs:
-        content["costs"] = bandit.costs if isinstance(bandit.alpha, tuple) else bandit.costs[0]
-    if not bandit.allowed.all():
-        content["allowed"] = bandit.allowed
-    return Bandit(**content | changes)
-
-
-def set_pooled_model(bandit: Bandit, pooled: Bandit) -> None:
-    """Keep, beside a fitted model, the one for all its arms together."""
-    vars(bandit)["_pooled"] = pooled
-
-
-def set_fit_record(bandit: Bandit, record: FitRecord) -> None:
-    """Keep a fit's evidence, and let the model's results repeat the warnings that bear on them."""
-    vars(bandit)["_fit"] = record
-    vars(bandit).pop("_expansion", None)  # it would lack the warnings
-    for kind, text in record.warnings:
-        code = Code.__members__.get(kind.upper(), Code.ROWS_LEFT_OUT)
-        if code in BEARING_ON_RESULTS:
-            vars(bandit)["warnings"] += (Note(code, f"From the fit: {text}"),)
-
-
-def set_bins(bandit: Bandit, edges: object) -> None:
-    """Record the edges [S + 1] of the bins that the states stand for."""
-    vars(bandit)["_bins"] = checked_edges(edges, len(bandit.states))
+    is_own = bandit._own_states
+    if own_states is not None:
+        labels = validation.Labels(bandit.types, bandit.states, bandit.actions)
+        start = bandit.start.reshape(is_own.shape)
+        is_own = validation.checked_own_states(own_states, bandit._transitions, start, labels)
+    notes = *bandit.warnings, *fit.bearing_on_results, *_reported(repairs)
+    return _with_fields(bandit, _fit=fit, _own_states=is_own, warnings=notes)
 
 
 def with_pooled_type(bandit: Bandit) -> Bandit:
     """Return a fitted model with its pooled arm as one more type, for arms that it has never seen."""
-    pooled = bandit._pooled
+    pooled = bandit._fit.pooled
     if pooled is None or len(bandit.types) == 1:
         return bandit
     start = np.vstack([bandit.start, bandit.counts @ bandit.start / bandit.counts.sum()])
@@ -295,14 +242,27 @@ def with_pooled_type(bandit: Bandit) -> Bandit:
         changes |= {"allowed": np.concatenate([bandit.allowed, pooled.allowed]), "at_most": True}
     R = np.concatenate([bandit.R, pooled.R])
     P = stored(sparse.vstack([bandit._transitions.rows, pooled._transitions.rows]), R.shape)
-    return with_dynamics(bandit, as_given(P), R, **changes)
+    return rebuilt(bandit, P=as_given(P), R=R, **changes)
 
 
-def add_warnings(bandit: Bandit, notes: list[str]) -> None:
-    """Report repairs made while the bandit was read. Its results repeat them."""
-    vars(bandit)["warnings"] += tuple(Note(Code.INPUT_REPAIRED, note) for note in notes)
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=3)
+def expanded(bandit: Bandit) -> Bandit:
+    """Return the model that policies are built for and run on. One with no rules is returned as it is."""
+    require_bandit(bandit)
+    return bandit.expanded
+
+
+def source_of(model: Bandit) -> Bandit:
+    """Return the user's own model, from which `model` was expanded if it was."""
+    return model._source or model
+
+
+def expand(bandit: Bandit, space: StateSpace | None) -> Bandit:
+    """Return the ordinary model whose states are those of the `space`, or with no space the model itself."""
+    if space is None:
+        return bandit
+    arrays, own_states, notes = expansion(bandit, space)
+    model = rebuilt(bandit, **arrays, **Rules()._asdict(), states=space.labels(bandit.states, bandit.actions))
+    return _with_fields(model, _source=bandit, _space=space, _own_states=own_states, warnings=notes)
 
 
 def require_bandit(bandit: object) -> None:
@@ -311,72 +271,14 @@ def require_bandit(bandit: object) -> None:
         raise InputError(f"expected a Bandit, not {bandit!r:.60}: jaxrb.load reads a name or a file")
 
 
-def without_single_type(array: np.ndarray) -> np.ndarray:
-    """Drop a leading type axis of length 1: users with identical arms never see one."""
-    return array[0] if len(array) == 1 else array
+def _with_fields(bandit: Bandit, **changes: Any) -> Bandit:
+    model = object.__new__(Bandit)
+    vars(model).update({field.name: getattr(bandit, field.name) for field in fields(Bandit)} | changes)
+    return model
 
 
-def rules_of(bandit: Bandit) -> Rules:
-    """Return the rules that the model's arms are under. An expanded model has none."""
-    return Rules(bandit.hidden, bandit.cooldown, bandit.max_uses)
-
-
-def has_costs(bandit: Bandit) -> bool:
-    """Return False if there are two actions, and the budget is a number of pulls."""
-    return bandit._has_costs
-
-
-def beyond_papers_case(bandit: Bandit) -> str | None:
-    """Return how the model goes beyond the paper's case, as a clause, or None if it does not.
-
-    The paper's case is identical arms, two actions and an exact budget.
-    """
-    if len(bandit.types) > 1:
-        return "the arms are of several types"
-    if has_costs(bandit):
-        return "the actions have costs"
-    if not bandit.allowed.all():
-        return "some actions are forbidden"
-    return "the budget need not be spent" if bandit.at_most else None
-
-
-def default_arms(bandit: Bandit) -> int:
-    """Return N for a user who gave none: the sum of the model's counts, if it has any."""
-    return int(bandit.counts.sum()) if bandit._has_counts else _USUAL_ARMS
-
-
-def transitions(bandit: Bandit) -> Transitions:
-    """Return P in the form that it is stored in."""
-    return bandit._transitions
-
-
-def kernel(bandit: Bandit) -> Floats:
-    """Return P as [A, cells, S], zeros included. That is for work which only small models can afford."""
-    return np.moveaxis(bandit.P, 2, 0).reshape(len(bandit.actions), -1, len(bandit.states))
-
-
-def rewards(bandit: Bandit) -> Floats:
-    """Return R as [A, cells]."""
-    return by_action(bandit.R)
-
-
-def spending(bandit: Bandit) -> Floats:
-    """Return the costs as [B, A, cells]."""
-    return np.stack([by_action(costs) for costs in bandit.costs])
-
-
-def by_action(table: np.ndarray) -> np.ndarray:
-    """Rearrange a `table` [K, S, A] as [A, cells]."""
-    return np.ascontiguousarray(table.reshape(-1, table.shape[-1]).T)
-
-
-def by_type(bandit: Bandit, table: np.ndarray) -> np.ndarray:
-    """Rearrange a `table` [A, cells] as [K, S, A]."""
-    return table.T.reshape(bandit.R.shape)
-
-
-def apportion(shares: Floats, arms: int) -> Ints:
-    """Round `shares` [n] to whole counts that sum to `arms`, by largest remainders. Ties go to the first."""
-    counts = np.floor(shares * arms).astype(np.int64)
-    counts[np.argsort(counts - shares * arms, kind="stable")[: arms - counts.sum()]] += 1
-    return counts
+def _reported(repairs: Sequence[str]) -> tuple[Note, ...]:
+    notes = tuple(Note(Code.INPUT_REPAIRED, text) for text in repairs)
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=3)
+    return notes

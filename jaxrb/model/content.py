@@ -1,63 +1,71 @@
-"""Turn a model into the content of an instance file, as plain lists and dictionaries."""
+"""Turn a model back into the arguments that made it, and into the lists and dictionaries of `to_dict`."""
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from jaxrb.base.limits import MAX_DENSE_STATES, MAX_ENTRIES
 from jaxrb.model import validation
+from jaxrb.model.data import ModelData
 from jaxrb.model.evidence import record_content
-from jaxrb.model.rules import Rules
-
-if TYPE_CHECKING:
-    from jaxrb.model.bandit import Bandit
+from jaxrb.model.transitions import as_given
+from jaxrb.model.views import rules_of
 
 # The newest format of instance files. Each is written in the oldest that holds it.
 INSTANCE_FORMAT = 4
 
 
-def oldest_content(bandit: "Bandit") -> dict[str, Any]:
-    """Return the content in the oldest format that holds the model."""
-    content = file_header(bandit)
+def arguments_of(bandit: ModelData) -> dict[str, Any]:
+    """Return the arguments of `Bandit` that make this model."""
+    arguments = file_header(bandit) | {"P": as_given(bandit._transitions), "layout": "state-first"}
+    del arguments["format_version"]
+    return arguments | _tables(bandit, slice(None))
+
+
+def oldest_content(bandit: ModelData) -> dict[str, Any]:
+    """Return the content of an instance file, in the oldest format that holds the model."""
+    content = file_content(bandit)
     unlabelled = (bandit.types, bandit.actions) == (("0",), validation.TWO_ACTIONS)
     is_plain = isinstance(bandit.alpha, float) and not (bandit.at_most or bandit._has_counts)
-    has_later_keys = content["format_version"] > 2 or bandit._fit is not None or bandit._bins is not None
-    if unlabelled and is_plain and not has_later_keys and fits_older_formats(bandit):
-        arrays = {key: getattr(bandit, key).tolist() for key in ("P0", "P1", "R0", "R1", "start")}
-        return {"format_version": 1} | {key: content[key] for key in ("name", "alpha", "states")} | arrays
-    return file_content(bandit)
+    if not (unlabelled and is_plain and content["format_version"] == 2):
+        return content
+    arrays = {f"{key}{action}": [row[action] for row in content[key]] for key in "PR" for action in (0, 1)}
+    header = {key: content[key] for key in ("name", "alpha", "states")}
+    return {"format_version": 1} | header | arrays | {"start": content["start"]}
 
 
-def file_content(bandit: "Bandit") -> dict[str, Any]:
+def file_content(bandit: ModelData) -> dict[str, Any]:
     """Return the content of an instance file of format 2, or of a later one if the model needs that."""
+    fit = bandit._fit
     types = slice(None) if len(bandit.types) > 1 else 0
     content = file_header(bandit) | {"layout": "state-first"} | _arrays_as_lists(bandit, types)
-    if bandit._pooled is not None:
-        content["pooled"] = _arrays_as_lists(bandit._pooled, 0)
+    if fit.pooled is not None:
+        content["pooled"] = _arrays_as_lists(fit.pooled, 0)
     if not bandit._own_states.all():
         content["own_states"] = bandit._own_states.tolist()
     if not (bandit._own_states.all() and bandit.allowed.all() and fits_older_formats(bandit)):
         content["format_version"] = max(content["format_version"], 3)
-    if bandit._bins is not None:
-        content |= {"format_version": 4, "bins": bandit._bins.tolist()}
-    if bandit._fit is not None:
-        content |= {"format_version": 4} | record_content(bandit._fit, bandit._transitions)
+    if fit.bins is not None:
+        content |= {"format_version": 4, "bins": fit.bins.tolist()}
+    if fit.evidence is not None:
+        content |= {"format_version": 4} | record_content(fit.evidence, fit.warnings, bandit._transitions)
     return content
 
 
-def _arrays_as_lists(bandit: "Bandit", types: slice | int) -> dict[str, Any]:
-    arrays: dict[str, np.ndarray] = {"R": bandit.R[types]}
+def _tables(bandit: ModelData, types: slice | int) -> dict[str, Any]:
+    tables: dict[str, Any] = {"R": bandit.R[types]}
     if not bandit.allowed.all():
-        arrays["allowed"] = bandit.allowed[types]
+        tables["allowed"] = bandit.allowed[types]
     if bandit._has_costs:
-        arrays["costs"] = (
-            bandit.costs[:, types] if isinstance(bandit.alpha, tuple) else bandit.costs[0, types]
-        )
-    P = bandit.P[types].tolist() if fits_older_formats(bandit) else _nonzeros_as_lists(bandit, types)
-    return {"P": P} | {key: array.tolist() for key, array in arrays.items()}
+        tables["costs"] = bandit.costs[slice(None) if isinstance(bandit.alpha, tuple) else 0, types]
+    return tables
 
 
-def _nonzeros_as_lists(bandit: "Bandit", types: slice | int) -> dict[str, Any]:
+def _arrays_as_lists(bandit: ModelData, types: slice | int) -> dict[str, Any]:
+    is_small = fits_older_formats(bandit)
+    P = bandit._transitions.array()[types].tolist() if is_small else _nonzeros_as_lists(bandit, types)
+    return {"P": P} | {key: table.tolist() for key, table in _tables(bandit, types).items()}
+
+
+def _nonzeros_as_lists(bandit: ModelData, types: slice | int) -> dict[str, Any]:
     shape = (*bandit.R.shape, len(bandit.states))
     entries = bandit._transitions.rows.tocoo().reshape(shape)
     axes = slice(None) if isinstance(types, slice) else slice(1, None)
@@ -65,22 +73,17 @@ def _nonzeros_as_lists(bandit: "Bandit", types: slice | int) -> dict[str, Any]:
     return {"shape": list(shape[axes]), "indices": indices, "values": entries.data.tolist()}
 
 
-def fits_older_formats(bandit: "Bandit") -> bool:
+def fits_older_formats(bandit: ModelData) -> bool:
     """Return whether P is small enough for the formats and digests that hold it with all its zeros."""
     return len(bandit.states) <= MAX_DENSE_STATES and bandit.R.size * len(bandit.states) <= MAX_ENTRIES
 
 
-def file_header(bandit: "Bandit") -> dict[str, Any]:
+def file_header(bandit: ModelData) -> dict[str, Any]:
     """Return the content of an instance file, but for the arrays that say how an arm behaves."""
     alpha = list(bandit.alpha) if isinstance(bandit.alpha, tuple) else bandit.alpha
-    content = {
-        "format_version": 2,
-        "name": bandit.name,
-        "alpha": alpha,
-        "at_most": bandit.at_most,
-    }
+    content = {"format_version": 2, "name": bandit.name, "alpha": alpha, "at_most": bandit.at_most}
     content |= {key: list(getattr(bandit, key)) for key in ("types", "states", "actions")}
-    if rules := Rules(bandit.hidden, bandit.cooldown, bandit.max_uses).given():
+    if rules := rules_of(bandit).given():
         content |= {"format_version": 4} | rules
     counts = {"counts": bandit.counts.tolist()} if bandit._has_counts else {}
     return content | counts | {"start": bandit.start.tolist()}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.codes import BEARING_ON_RESULTS, Code, Note
 from jaxrb.base.errors import InputError
 from jaxrb.model.distributions import finite_array
 from jaxrb.model.transitions import Transitions
@@ -42,10 +43,30 @@ class Evidence(NamedTuple):
 
 
 class FitRecord(NamedTuple):
-    """Holds the `evidence` of a fit, and its `warnings`, each after the name of its kind."""
+    """Holds all that a fit adds to a model. A file may lack any part. Pickles rest on the fields' order.
 
-    evidence: Evidence
-    warnings: tuple[tuple[str, str], ...]
+    Attributes:
+        evidence: the log's counts.
+        warnings: each after the name of its kind.
+        pooled: the `Bandit` for all the arms together.
+        bins: [S + 1] the edges of the bins that the states stand for.
+    """
+
+    evidence: Evidence | None = None
+    warnings: tuple[tuple[str, str], ...] = ()
+    pooled: Any = None
+    bins: Floats | None = None
+
+    @property
+    def bearing_on_results(self) -> list[Note]:
+        """The warnings that every result on the model repeats."""
+        coded = [
+            (Code.__members__.get(kind.upper(), Code.ROWS_LEFT_OUT), text) for kind, text in self.warnings
+        ]
+        return [Note(code, f"From the fit: {text}") for code, text in coded if code in BEARING_ON_RESULTS]
+
+
+NO_FIT = FitRecord()
 
 
 def scale_of(states: Sequence[str], edges: Floats | None) -> Ints | None:
@@ -63,22 +84,21 @@ def checksum(P: Transitions) -> float:
     return float(P.expected(values).ravel() @ (np.sqrt(np.arange(np.prod(P.shape)) + 3.0) % 1))
 
 
-def record_content(record: FitRecord, P: Transitions) -> dict[str, Any]:
+def record_content(evidence: Evidence, warnings: Sequence[tuple[str, str]], P: Transitions) -> dict[str, Any]:
     """Return the keys `evidence` and `warnings` of the file of a model that was fitted as `P`."""
-    fields = record.evidence._asdict()
-    evidence = {key: value if key == "paths" else value.tolist() for key, value in fields.items()}
-    evidence["rewards"][:4] = record.evidence.rewards[:4].astype(np.int64).tolist()
-    evidence |= {"checksum": checksum(P), "warning_kinds": [kind for kind, _ in record.warnings]}
-    return {"evidence": evidence, "warnings": [text for _, text in record.warnings]}
+    content = {key: value if key == "paths" else value.tolist() for key, value in evidence._asdict().items()}
+    content["rewards"][:4] = evidence.rewards[:4].astype(np.int64).tolist()
+    content |= {"checksum": checksum(P), "warning_kinds": [kind for kind, _ in warnings]}
+    return {"evidence": content, "warnings": [text for _, text in warnings]}
 
 
-def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord | None:
-    """Check what `record_content` wrote. Return None if it is about another P than this one."""
+def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
+    """Check what `record_content` wrote. Return an empty record if it is about another P than this one."""
     keys = [*Evidence._fields, "checksum", "warning_kinds"]
     if not isinstance(content, dict) or not set(keys) <= content.keys():
         raise InputError(f"it must be as fit wrote it, with {', '.join(keys)}")
     if not np.allclose(finite_array("checksum", content["checksum"]), checksum(P), rtol=0, atol=1e-6):
-        return None
+        return NO_FIT
     n_types, n_states, n_actions = P.shape
     type_of_group = _numbers("type_of_group", content["type_of_group"], n_types)
     if not isinstance(content["paths"], list):

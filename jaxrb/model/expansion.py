@@ -5,7 +5,7 @@ This is the one place that knows what the rules do. Policies, loops and estimato
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +15,9 @@ from jaxrb.base.codes import Code, Note
 from jaxrb.base.limits import MAX_ENTRIES, MAX_STATES
 from jaxrb.base.progress import phase
 from jaxrb.base.text import counted
-from jaxrb.model.bandit import Bandit, has_costs, require_bandit, rules_of, transitions
+from jaxrb.model.data import ModelData
 from jaxrb.model.rules import NEVER, Parts, StateSpace, smallest_space
+from jaxrb.model.views import has_costs, rules_of, transitions
 
 # Beliefs are followed until they are this near their limit. A cap on the steps keeps to about so many states,
 # and with many types to about so many cells. That cap is never below the last number.
@@ -37,23 +38,7 @@ class _Moves(NamedTuple):
     chance: Floats
 
 
-def expanded(bandit: Bandit) -> Bandit:
-    """Return the model that policies are built for and run on. One with no rules is returned as it is."""
-    require_bandit(bandit)
-    return bandit.expanded
-
-
-def source_of(model: Bandit) -> Bandit:
-    """Return the user's own model, from which `model` was expanded if it was."""
-    return model._source or model
-
-
-def expand_like(bandit: Bandit, model: Bandit) -> Bandit:
-    """Expand `bandit` into the very states of `model`, which has the same rules and labels."""
-    return expand(bandit, model._space) if model._space else bandit
-
-
-def space_for(bandits: Sequence[Bandit]) -> StateSpace:
+def space_for(bandits: Sequence[ModelData]) -> StateSpace:
     """Return the expanded states that serve all these `bandits`, which have the same rules and labels."""
     n_types, n_states, n_actions = bandits[0].R.shape
     least = smallest_space(rules_of(bandits[0]), n_states, n_actions)
@@ -76,8 +61,8 @@ def space_for(bandits: Sequence[Bandit]) -> StateSpace:
 
 
 @phase("expanding the rules")
-def expand(bandit: Bandit, space: StateSpace) -> Bandit:
-    """Return the ordinary model whose states are those of the `space`."""
+def expansion(bandit: ModelData, space: StateSpace) -> tuple[dict[str, Any], Flags, tuple[str, ...]]:
+    """Return the arrays of the model with the states of the `space`, each type's own states, and warnings."""
     parts = space.parts()
     first = Parts(*(part[: space.n_per_use] for part in parts))
     notes: list[str] = []
@@ -101,29 +86,17 @@ def expand(bandit: Bandit, space: StateSpace) -> Bandit:
     tables = [*map(for_all_uses, costs)]
     start = np.zeros((len(R), space.size))
     start[:, space.number(np.arange(space.n_states), 1, 1 if space.rules.hidden else NEVER, 0)] = bandit.start
-    model = Bandit(
-        P=_with_uses(moves, space, len(R)),
-        R=for_all_uses(R),
-        allowed=None if allowed.all() else allowed,
-        costs=(tables if isinstance(bandit.alpha, tuple) else tables[0]) if has_costs(bandit) else None,
-        alpha=bandit.alpha,
-        at_most=bandit.at_most,
-        name=bandit.name,
-        types=bandit.types,
-        states=space.labels(bandit.states, bandit.actions),
-        actions=bandit.actions,
-        counts=bandit.counts if bandit._has_counts else None,
-        start=start,
-        layout="state-first",
-    )
-    own_states: Flags = bandit._own_states[:, parts.state] | (parts.state < 0)
-    vars(model).update(
-        _source=bandit, _space=space, _own_states=own_states, warnings=(*bandit.warnings, *notes)
-    )
-    return model
+    arrays = {
+        "P": _with_uses(moves, space, len(R)),
+        "R": for_all_uses(R),
+        "allowed": None if allowed.all() else allowed,
+        "costs": (tables if isinstance(bandit.alpha, tuple) else tables[0]) if has_costs(bandit) else None,
+        "start": start,
+    }
+    return arrays, bandit._own_states[:, parts.state] | (parts.state < 0), (*bandit.warnings, *notes)
 
 
-def _moves_in_view(bandit: Bandit, space: StateSpace) -> Iterator[_Moves]:
+def _moves_in_view(bandit: ModelData, space: StateSpace) -> Iterator[_Moves]:
     """Yield the moves of an arm that is ready, and then of one that rests at each step of its cooldown."""
     entries = transitions(bandit).rows.tocoo()
     kind, state, action = np.unravel_index(entries.row, bandit.R.shape)
@@ -162,18 +135,19 @@ def _with_uses(all_moves: Iterator[_Moves], space: StateSpace, n_types: int) -> 
     return sparse.coo_array((np.tile(moves.chance, space.n_uses), coordinates), shape)
 
 
-def _beliefs(bandit: Bandit) -> Iterator[Floats]:
+def _beliefs(bandit: ModelData) -> Iterator[Floats]:
     """Yield the beliefs [K, origins, S] at 1, 2, 3, … steps after each action has shown each state."""
-    belief = bandit.P[:, :, 1:].swapaxes(1, 2).reshape(len(bandit.types), -1, len(bandit.states))
-    resting = np.ascontiguousarray(bandit.P[:, :, 0])
+    P = transitions(bandit).array()
+    belief = P[:, :, 1:].swapaxes(1, 2).reshape(len(bandit.types), -1, len(bandit.states))
+    resting = np.ascontiguousarray(P[:, :, 0])
     while True:
         yield belief
         belief = belief @ resting
 
 
-def _limit(bandit: Bandit) -> Floats:
+def _limit(bandit: ModelData) -> Floats:
     """Return the long-run mean [K, origins, S] of those beliefs. A chain that may also wait has no period."""
-    power = (np.eye(len(bandit.states)) + bandit.P[:, :, 0]) / 2
+    power = (np.eye(len(bandit.states)) + transitions(bandit).array()[:, :, 0]) / 2
     for _ in range(_SQUARINGS):
         power = power @ power
         power /= power.sum(2, keepdims=True)
@@ -181,7 +155,7 @@ def _limit(bandit: Bandit) -> Floats:
     return next(_beliefs(bandit)) @ power
 
 
-def _beliefs_of(bandit: Bandit, space: StateSpace) -> tuple[Floats, list[str]]:
+def _beliefs_of(bandit: ModelData, space: StateSpace) -> tuple[Floats, list[str]]:
     """Return the belief [K, states of one number of uses, S] in each expanded state, and any warnings."""
     sequence = _beliefs(bandit)
     recent = np.stack([next(sequence) for _ in range(space.depth)], 2).reshape(

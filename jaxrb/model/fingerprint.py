@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrb.base.arrays import Floats
-from jaxrb.model.bandit import Bandit, has_costs, rewards, rules_of, transitions
+from jaxrb.model.bandit import Bandit, source_of
 from jaxrb.model.content import fits_older_formats
-from jaxrb.model.expansion import source_of
+from jaxrb.model.views import has_costs, rewards, rules_of, transitions
 
 _ENTRIES_AT_ONCE = 2**20
 

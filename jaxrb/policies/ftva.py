@@ -13,7 +13,8 @@ from jax import Array
 from jaxrb.base.limits import MAX_STATES
 from jaxrb.device.random_bits import Key
 from jaxrb.device.selection import LABEL_BITS, TOP_SCORE, random_labels
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import transitions
 from jaxrb.policies.core.coins import policy_bits_per_arm
 from jaxrb.policies.core.definition import Definition, PlotStyle, needs_the_papers_case
 from jaxrb.policies.core.policy import Policy, Traits

@@ -15,7 +15,8 @@ from scipy.sparse import csr_array
 from jaxrb.base.arrays import Floats
 from jaxrb.device.arrays import host_array
 from jaxrb.device.random_bits import Key
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import transitions
 from jaxrb.policies.core.coins import policy_bits_per_arm
 from jaxrb.policies.core.definition import Definition, PlotStyle
 from jaxrb.policies.core.policy import Policy, Traits

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import by_action
+from jaxrb.model.views import by_action
 from jaxrb.policies.core.definition import Definition, PlotStyle
 from jaxrb.policies.core.index_policy import index_policies, index_policy
 from jaxrb.policies.core.policy import Policy, PriorityList

@@ -1,6 +1,6 @@
 """The myopic policy: upgrade first where the reward gains most right now, and then in the next step."""
 
-from jaxrb.model.bandit import rewards
+from jaxrb.model.views import rewards
 from jaxrb.policies.core.definition import Definition, PlotStyle
 from jaxrb.policies.core.index_policy import index_policy
 from jaxrb.policies.core.policy import Policy

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxrb.base.errors import InputError, policy_not_applicable
 from jaxrb.io.numbers import read_number
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.expansion import source_of
+from jaxrb.model.bandit import Bandit, source_of
 from jaxrb.policies.core.definition import Argument, Definition, PlotStyle
 from jaxrb.policies.core.index_policy import index_policy
 from jaxrb.policies.core.policy import Policy

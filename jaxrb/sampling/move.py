@@ -11,8 +11,8 @@ from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.indexing import lookup
 from jaxrb.device.padding import arms_are_few
 from jaxrb.device.random_bits import POLICY_SLOT, Key, unpack_bits
-from jaxrb.model.bandit import transitions
 from jaxrb.model.transitions import DenseTransitions
+from jaxrb.model.views import transitions
 from jaxrb.sampling.by_arm import ByArm, build_by_arm, move_by_arm
 from jaxrb.sampling.categorical import Categorical
 from jaxrb.sampling.chains import Chains, build_chains

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from jaxrb.base.statistics import mean_and_error
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
-from jaxrb.model.expansion import source_of
+from jaxrb.model.views import fit_of
 from jaxrb.policies.registry import find_entry
 from jaxrb.study.draws import MANY_DRAWS, Gains
 from jaxrb.theory.lp.reachable import reachable_bound
@@ -39,12 +39,9 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
         advice += f" ({', '.join(others)} {verb} as well, as far as this run can tell)"
 
     most = most_to_add(problem, choice)
-    if source_of(problem.model)._pooled is not None:
-        remedy = (
-            "Fit the log again"
-            if source_of(problem.model)._fit is None
-            else "Give more --draws or --max-seconds"
-        )
+    fit = fit_of(problem.model)
+    if fit.pooled is not None:
+        remedy = "Give more --draws or --max-seconds" if fit.evidence else "Fit the log again"
         advice += (
             ". That takes the fitted model as true, and the doubt in the log is often far larger than these "
             f"error bars. {remedy} to measure it."
@@ -87,8 +84,8 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
         advice = f"The log shows that acting helps: {choice.policy} adds {amount}. Run {choice.policy}."
     else:
         advice = f"The log does not show that acting helps: {choice.policy} adds {amount}."
-        fit = source_of(problem.model)._fit
-        if fit and fit.evidence.absorbing.size and not problem.horizon and gain.low == gain.high:
+        evidence = fit_of(problem.model).evidence
+        if evidence and evidence.absorbing.size and not problem.horizon and gain.low == gain.high:
             return f"{advice} In the long run every arm ends in an absorbing state, so give a --horizon."
         advice += f" If you do act, run {choice.policy}."
 

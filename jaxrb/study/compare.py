@@ -20,8 +20,8 @@ from jaxrb.estimate.gap import Measurement
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import INTERRUPTED, Gap, Interrupted
 from jaxrb.fitting.plausible import plausible_models
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.expansion import source_of
+from jaxrb.model.bandit import Bandit, source_of
+from jaxrb.model.views import fit_of
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all, usual_policies
 from jaxrb.study.advice import EXPLORER, most_to_add
 from jaxrb.study.comparison import Comparison, summarise
@@ -109,12 +109,12 @@ def run_comparison(
     for note in problem.notes:
         if code_of(note) is Code.NO_BUDGET:
             raise InputError(f"there is nothing to compare. {note}")
-    if draws and source_of(problem.model)._fit is not None:
+    if draws and fit_of(problem.model).evidence:
         problem = replace(problem, is_one_of_many=True)
     is_patient = policies is not None
     if policies is None:
         policies = [one.name for one in usual_policies()]
-        if problem.horizon and source_of(problem.model)._fit is not None:
+        if problem.horizon and fit_of(problem.model).evidence:
             policies = [*policies, EXPLORER]
     run = _ComparisonRun(problem, choose_all(policies, problem.model), options, progress, on_row)
     try:
@@ -218,7 +218,6 @@ class _ComparisonRun:
     def on_plausible_models(self, draws: int) -> None:
         """Run the policies that could be measured on models drawn from the fit's evidence."""
         models = plausible_models(source_of(self._problem.model))
-        assert models is not None
         choices = {
             row.policy: self._choices[row.policy] for row in ranking.best_first([*self._rows.values()])
         }
@@ -231,7 +230,7 @@ class _ComparisonRun:
         """Rank what has been measured so far."""
         waiting = [name for name in self._choices if name not in self._rows and name not in self._skipped]
         interrupted = dict.fromkeys(waiting, "the comparison was interrupted before it was measured")
-        gains = None if source_of(self._problem.model)._fit is None else Gains(0, {}, None, [])
+        gains = Gains(0, {}, None, []) if fit_of(self._problem.model).evidence else None
         if self._drawn:
             gains = self._drawn.result()
         return summarise(self._problem, [*self._rows.values()], self._skipped | interrupted, warnings, gains)

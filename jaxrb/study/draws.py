@@ -24,8 +24,8 @@ from jaxrb.estimate.average.long_run import LongRunAverage
 from jaxrb.estimate.clock import Clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.fitting.plausible import PlausibleModels
-from jaxrb.model.bandit import with_dynamics
-from jaxrb.model.expansion import expand_like, source_of
+from jaxrb.model.bandit import expand, rebuilt, source_of
+from jaxrb.model.views import space_of
 from jaxrb.policies.core.choice import Choice
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.lp.relaxation import solve_relaxation
@@ -166,9 +166,9 @@ class DrawnRuns:
         seed = int(rng.integers(MAX_SEED))
         P, reward_errors = self._models.draw(rng)
         fitted = source_of(self._problem.model)
-        truth = with_dynamics(fitted, P, fitted.R + reward_errors)
+        truth = rebuilt(fitted, P=P, R=fitted.R + reward_errors)
         try:
-            problem = self._problem.run_on(expand_like(truth, self._problem.model))
+            problem = self._problem.run_on(expand(truth, space_of(self._problem.model)))
         except InputError:
             self._unsolved += 1
             return

@@ -18,7 +18,8 @@ import numpy as np
 from jaxrb.base.arrays import Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, NotApplicable
-from jaxrb.model.bandit import Bandit, spending, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import spending, transitions
 from jaxrb.policies.core.choice import Choice, choose_quietly
 from jaxrb.study.probes import digest_of_actions
 from jaxrb.theory.indices.upgrades import Upgrades, pulls, tie_tolerance, tied_ranks

@@ -19,8 +19,7 @@ from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import Gap
 from jaxrb.model.alignment import run_and_planned
-from jaxrb.model.bandit import Bandit
-from jaxrb.model.expansion import source_of
+from jaxrb.model.bandit import Bandit, source_of
 from jaxrb.policies.core.choice import PolicyLike, choose_all
 from jaxrb.study import folder as files
 from jaxrb.study import orders, plots

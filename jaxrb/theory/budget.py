@@ -13,8 +13,9 @@ import numpy as np
 from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.errors import InputError
-from jaxrb.model.bandit import Bandit, by_action, has_costs, spending
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.distributions import finite_array
+from jaxrb.model.views import by_action, has_costs, spending
 from jaxrb.theory.lp.flows import ZERO_MASS
 
 # A sum of costs fits a budget that it exceeds by no more than this factor: 0.1 three times fits in 0.3.

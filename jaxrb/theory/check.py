@@ -10,8 +10,8 @@ from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
-from jaxrb.model.bandit import Bandit, by_action, by_type, require_bandit, transitions, without_single_type
-from jaxrb.model.transitions import as_given
+from jaxrb.model.bandit import Bandit, rebuilt, require_bandit, source_of
+from jaxrb.model.views import by_action, by_type, space_of, without_single_type
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.horizon.schedule import looseness_note, solve_horizon
 from jaxrb.theory.indices import whittle
@@ -128,15 +128,18 @@ def check(
         model = bandit.expanded
         criterion = read_criterion(model, horizon, discount)
         result = _check(model, arms, budget, criterion)
-        if model._source is None or model._space is None:
+        space = space_of(model)
+        if space is None:
             return result
 
         def bound_of(other: Bandit) -> float:
             lp, _ = _relaxation(other, arms, budget, criterion)
             return solve_horizon(other, lp, criterion).bound if isinstance(criterion, Horizon) else lp.bound
 
-        summary = summarise(model._source, model._space, result.occupancy.reshape(model.R.shape))
-        return replace(result, summary=summary, rule_costs=rule_costs(model._source, result.bound, bound_of))
+        summary = summarise(source_of(model), space, result.occupancy.reshape(model.R.shape))
+        return replace(
+            result, summary=summary, rule_costs=rule_costs(source_of(model), result.bound, bound_of)
+        )
 
 
 def _relaxation(
@@ -281,10 +284,7 @@ def _whittle_index(bandit: Bandit, discount: float) -> tuple[Floats | None, list
 def _overspending_note(bandit: Bandit, lp: Relaxation) -> list[str]:
     if lp.price[0] >= 0:
         return []
-    at_most_model = Bandit(
-        P=as_given(transitions(bandit)), R=bandit.R, alpha=bandit.alpha, layout="state-first", at_most=True
-    )
-    better = solve_relaxation(at_most_model, lp.alphas, lp.shares).bound
+    better = solve_relaxation(rebuilt(bandit, at_most=True), lp.alphas, lp.shares).bound
     if better < lp.bound + ZERO_MASS * lp.reward_range:
         return []
     return [

@@ -9,8 +9,8 @@ import numpy as np
 from jaxrb.base.arguments import positive_number, whole_number
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import InputError
-from jaxrb.model.bandit import Bandit, transitions
-from jaxrb.model.expansion import source_of
+from jaxrb.model.bandit import Bandit, source_of
+from jaxrb.model.views import transitions
 from jaxrb.theory.lp.numbering import canonical_form
 
 MAX_HORIZON = 10_000

@@ -13,8 +13,8 @@ from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
 from jaxrb.model.alignment import LoggedCounts, logged_counts, run_and_planned
-from jaxrb.model.bandit import Bandit, apportion, by_type, default_arms, transitions
-from jaxrb.model.expansion import expanded, source_of
+from jaxrb.model.bandit import Bandit, expanded, source_of
+from jaxrb.model.views import by_type, default_arms, transitions
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.exact.markov import idle_reward, idle_total
@@ -272,4 +272,11 @@ def arms_of_each_type(model: Bandit, n_arms: int) -> Ints:
     """
     counts, remainders = np.divmod(model.counts * n_arms, model.counts.sum())
     counts[np.argsort(-remainders, kind="stable")[: n_arms - counts.sum()]] += 1
+    return counts
+
+
+def apportion(shares: Floats, arms: int) -> Ints:
+    """Round `shares` [n] to whole counts that sum to `arms`, by largest remainders. Ties go to the first."""
+    counts = np.floor(shares * arms).astype(np.int64)
+    counts[np.argsort(counts - shares * arms, kind="stable")[: arms - counts.sum()]] += 1
     return counts

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.text import counted
-from jaxrb.model.bandit import Bandit, rules_of, transitions, with_dynamics
+from jaxrb.model.bandit import Bandit, rebuilt
 from jaxrb.model.rules import Rules, StateSpace, smallest_space
-from jaxrb.model.transitions import as_given
+from jaxrb.model.views import rules_of, transitions
 
 # A share of a type's arms that is smaller than this is not worth a word.
 _LEAST_SHARE = 1e-7
@@ -18,8 +18,7 @@ def rule_costs(bandit: Bandit, bound: float, bound_of: Callable[[Bandit], float]
     """Return how much higher than `bound` the model's bound is without each rule, with the others kept."""
     costs = {}
     for name in rules_of(bandit).given():
-        lifted = {name: Rules._field_defaults[name]}
-        without = with_dynamics(bandit, as_given(transitions(bandit)), bandit.R, **lifted)
+        without = rebuilt(bandit, **{name: Rules._field_defaults[name]})
         cost = bound_of(_after_first_action(without) if name == "hidden" else without.expanded) - bound
         costs[name] = cost if abs(cost) > 1e-9 * abs(bound) else 0.0
     return costs
@@ -33,7 +32,7 @@ def _after_first_action(bandit: Bandit) -> Bandit:
     space = smallest_space(rules_of(bandit), *bandit.R.shape[1:])
     start = np.zeros(model.R.shape[:2])
     start[:, space.number(np.arange(space.n_states), 1, 1, 0)] = transitions(bandit).arrivals(acted)
-    return with_dynamics(model, as_given(transitions(model)), model.R, start=start)
+    return rebuilt(model, start=start)
 
 
 def summarise(bandit: Bandit, space: StateSpace, y: Floats) -> list[str]:

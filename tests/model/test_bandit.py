@@ -10,8 +10,8 @@ from scipy import sparse
 
 import jaxrb
 from jaxrb.base.text import spreadsheet_safe
-from jaxrb.model.bandit import apportion
 from jaxrb.theory.budget import whole_budget
+from jaxrb.theory.problem import apportion
 
 GOOD = {"P0": [[0.5, 0.5], [0.1, 0.9]], "P1": [[1, 0], [1, 0]], "R0": [1, 0], "R1": [0, 0], "alpha": 0.3}
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import jaxrb
 from experiments.synthetic_log import STATES, TYPICAL
+from jaxrb.model.views import transitions
 from tests.helpers import DATA, assert_agree, case, cli, random_model, said
 
 
@@ -130,7 +131,7 @@ def test_any_sequence_of_actions_earns_the_same_in_the_expanded_model(seed, hidd
             (shares * model.R[..., action]).sum(1), (own * base.R[..., action]).sum(1), atol=1e-5
         )
         own = np.einsum("ks,kst->kt", own, base.P[:, :, action])
-        shares = model._transitions.arrivals(shares[..., None] * np.eye(len(base.actions))[action])
+        shares = transitions(model).arrivals(shares[..., None] * np.eye(len(base.actions))[action])
         since, uses = (1, uses + 1) if action else (since + 1, uses)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrb
-from jaxrb.model.bandit import with_dynamics
+from jaxrb.model.bandit import rebuilt
 from tests import oracles
 from tests.helpers import assert_agree, cli, instance
 
@@ -116,7 +116,7 @@ def test_a_policy_that_is_planned_with_another_model_keeps_the_true_bans(policy)
 
 @pytest.mark.slow
 def test_the_simulator_and_the_trace_keep_the_bans():
-    bandit = with_dynamics(MODELS["alike"], MODELS["alike"].P, MODELS["alike"].R, start=[1, 0, 0])
+    bandit = rebuilt(MODELS["alike"], start=[1, 0, 0])
     traced = jaxrb.trace(bandit, "random", 10, steps=1, every=1, seeds=2)
     assert traced.reward == pytest.approx(bandit.R[0, 0, 0])
     simulator = jaxrb.simulator(bandit, "random", 10)
@@ -129,8 +129,8 @@ def test_two_set_has_the_exponent_that_a_large_penalty_gives():
     dense = instance("dense-8")
     index = jaxrb.check(dense).lp_index
     allowed = np.column_stack([np.full(8, True), index > index.min()])
-    banned = with_dynamics(dense, dense.P, dense.R, allowed=allowed, at_most=True)
-    penalised = with_dynamics(dense, dense.P, np.where(allowed, dense.R, -10), at_most=True)
+    banned = rebuilt(dense, allowed=allowed, at_most=True)
+    penalised = rebuilt(dense, R=np.where(allowed, dense.R, -10), at_most=True)
     exponent = jaxrb.exponent(penalised, "two-set").exponent
     assert exponent > 0
     assert jaxrb.exponent(banned, "two-set").exponent == pytest.approx(exponent, rel=1e-6)
@@ -154,7 +154,7 @@ def test_the_commands_take_a_file_with_bans(tmp_path):
     )
     assert len(cli(line, 10, path).json["rows"]) == 1
     assert len(cli(line, 20, path).json["rows"]) == 2
-    free = with_dynamics(MODELS["alike"], MODELS["alike"].P, MODELS["alike"].R, allowed=None)
+    free = rebuilt(MODELS["alike"], allowed=None)
     path.write_text(json.dumps(free.to_dict()))
     assert "another instance" in cli(line, 10, path).err
 

@@ -12,7 +12,7 @@ import jaxrb
 from experiments.rare_against_average import compare
 from jaxrb.device import simplex
 from jaxrb.device.random_bits import Key
-from jaxrb.model.bandit import kernel, spending
+from jaxrb.model.views import kernel, spending
 from jaxrb.theory.problem import make_problem
 from tests import reference
 from tests.helpers import Z, assert_agree, build_policy, instance, renumbered, step_on_counts

@@ -12,8 +12,8 @@ from scipy.special import gammaln
 from scipy.stats import binom, hypergeom
 
 from jaxrb.device.random_bits import Key, unpack_bits
-from jaxrb.model.bandit import transitions
 from jaxrb.model.transitions import DenseTransitions
+from jaxrb.model.views import transitions
 from jaxrb.policies.core.coins import Coins, build_coins
 from jaxrb.sampling.alias import pack
 from jaxrb.sampling.by_arm import build_by_arm

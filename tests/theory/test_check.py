@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 import jaxrb
 from experiments.hard_instances import hard_instance, hard_model
-from jaxrb.model.bandit import rewards
+from jaxrb.model.views import rewards
 from jaxrb.theory.indices.upgrades import tied_ranks
 from jaxrb.theory.indices.whittle import whittle_index
 from jaxrb.theory.lp.relaxation import solve_relaxation

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from markovianbandit import restless_bandit_from_P0P1_R0R1
 
 import jaxrb
-from jaxrb.model.bandit import by_action, rewards, spending
+from jaxrb.model.views import by_action, rewards, spending
 from jaxrb.theory.indices import whittle
 from jaxrb.theory.lp.relaxation import solve_relaxation
 from jaxrb.theory.problem import make_problem

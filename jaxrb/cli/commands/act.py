@@ -64,6 +64,7 @@ def act(
     """Choose today's action for each real arm, and print the list as CSV. Action 0 is to do nothing."""
     from jaxrb.base.storage import require_writable
     from jaxrb.control.observations import read_arms
+    from jaxrb.model.views import fit_of
 
     if out is not None:
         require_writable(out, (".csv", ".xlsx"), [source.instance, arms, memory])
@@ -86,7 +87,7 @@ def act(
         raise InputError(
             f"{choice.name} remembers arms from one call to the next: give it a file with --memory"
         )
-    if memory is None and choice.learns and bandit._fit is None:
+    if memory is None and choice.learns and fit_of(bandit).evidence is None:
         raise InputError(
             f"{choice.name} does not read P, so it would know nothing: give it a model from jaxrb fit, or a "
             "file with --memory to keep what it sees"

@@ -29,7 +29,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Compute the LP bound and the indices, and say how fast the gap can fall with more arms."""
-    from jaxrb.model.bandit import beyond_papers_case
+    from jaxrb.model.views import beyond_papers_case
 
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts).expanded
@@ -78,6 +78,8 @@ def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> Table:
     """Make the table of the share of the arms that the LP gives each action, in each state."""
     import numpy as np
 
+    from jaxrb.model.views import own_states
+
     y = result.occupancy.reshape(bandit.R.shape)
     types, n_states, actions = bandit.R.shape
     names = ["resting", "pulled"] if bandit.actions == ("rest", "pull") else list(bandit.actions)
@@ -107,7 +109,7 @@ def _occupancy_table(bandit: "jaxrb.Bandit", result: "jaxrb.Check") -> Table:
     if types > 1:
         places = [(kind, state) for kind in bandit.types for state in bandit.states]
         place_headings = ["type", "state"]
-    shown = zip(places, bandit._own_states.ravel(), *columns, strict=True)
+    shown = zip(places, own_states(bandit).ravel(), *columns, strict=True)
     return Table(
         [(*place, *numbers) for place, is_own, *numbers in shown if is_own], place_headings + headings
     )

@@ -10,7 +10,7 @@ from jaxrb.base.arrays import Ints
 from jaxrb.device.arrays import host_array
 from jaxrb.device.selection import TOP_SCORE
 from jaxrb.engine.losses import state_markers
-from jaxrb.model.bandit import rewards, transitions
+from jaxrb.model.views import rewards, transitions
 from jaxrb.sampling.categorical import Categorical, categorical
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.problem import Problem

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.estimate.average.window_stats import WindowStats
-from jaxrb.model.bandit import transitions
+from jaxrb.model.views import transitions
 from jaxrb.theory.lp.chains import after_random_times, long_run_means
 from jaxrb.theory.lp.graphs import LEAST_LINK, classes, links_under, mixes, periods, possible_moves
 from jaxrb.theory.meanfield.dynamics import policy_of

@@ -24,7 +24,7 @@ from jaxrb.estimate.zero_gap import (
     repeats_on_merged_states,
     why_no_loss,
 )
-from jaxrb.model.bandit import by_type, transitions
+from jaxrb.model.views import by_type, transitions
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.meanfield.spectrum import BELOW_ONE, decay_time
 from jaxrb.theory.problem import Problem

@@ -18,7 +18,7 @@ from jaxrb.estimate.rare.cumulant import (
     rates_of_half_spaces,
 )
 from jaxrb.estimate.zero_gap import LOSSLESS
-from jaxrb.model.bandit import beyond_papers_case, by_action
+from jaxrb.model.views import beyond_papers_case, by_action
 from jaxrb.policies.core.choice import Choice
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.lp.relaxation import Relaxation, rounding_period

@@ -29,7 +29,7 @@ from jaxrb.estimate.rare.exits import Exits, final_tilts
 from jaxrb.estimate.rare.mixture import Mixture
 from jaxrb.estimate.rare.tails import HEAVY, Tail
 from jaxrb.estimate.result import Gap, make_gap
-from jaxrb.model.bandit import kernel, transitions
+from jaxrb.model.views import kernel, transitions
 from jaxrb.policies.core.policy import Policy
 from jaxrb.sampling.chains import build_chains
 from jaxrb.theory.problem import Problem

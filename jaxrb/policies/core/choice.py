@@ -11,8 +11,8 @@ from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, InputWarning, NotApplicable, policy_not_applicable
 from jaxrb.base.limits import MAX_DENSE_STATES
 from jaxrb.base.text import to_half_width
-from jaxrb.model.bandit import Bandit, beyond_papers_case
-from jaxrb.model.expansion import expanded, source_of
+from jaxrb.model.bandit import Bandit, expanded, source_of
+from jaxrb.model.views import beyond_papers_case
 from jaxrb.policies.core.custom import ArmPolicy, CountPolicy, custom_definition
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.policy import Policy

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxrb.model.bandit import Bandit, beyond_papers_case
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import beyond_papers_case
 
 if TYPE_CHECKING:
     from jaxrb.policies.core.policy import Policy

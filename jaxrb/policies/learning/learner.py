@@ -16,8 +16,8 @@ from jaxrb.base.limits import require_memory
 from jaxrb.device.arrays import PyTree, host_array
 from jaxrb.device.batching import largest_of_seeds
 from jaxrb.device.random_bits import Key
-from jaxrb.model.bandit import Bandit, rules_of
-from jaxrb.model.expansion import source_of
+from jaxrb.model.bandit import Bandit, source_of
+from jaxrb.model.views import rules_of
 from jaxrb.policies.core.coins import policy_bits_per_arm
 from jaxrb.policies.core.definition import Definition, PlotStyle
 from jaxrb.policies.core.policy import Policy, Traits

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxrb
 from jaxrb.base.storage import cache_folder, keep_in_cache
-from jaxrb.model.bandit import transitions
+from jaxrb.model.views import transitions
 from jaxrb.policies.sddp.training import Training, train
 from jaxrb.theory.lp.cuts import Cuts
 from jaxrb.theory.problem import Problem

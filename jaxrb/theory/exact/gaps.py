@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import beyond_papers_case, by_action, kernel, transitions
+from jaxrb.model.views import beyond_papers_case, by_action, kernel, transitions
 from jaxrb.theory.budget import whole_budget
 from jaxrb.theory.exact.count_space import (
     arrival_chances,

@@ -5,7 +5,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import transitions
 from jaxrb.theory.lp.chains import long_run_means
 
 _PANEL = 96

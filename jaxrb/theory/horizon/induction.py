@@ -10,8 +10,9 @@ from scipy.optimize import minimize
 
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.transitions import DenseTransitions
+from jaxrb.model.views import transitions
 from jaxrb.theory.criterion import Horizon
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.lp.relaxation import Relaxation

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats
-from jaxrb.model.bandit import Bandit, by_type, rewards
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import by_type, rewards
 from jaxrb.theory.criterion import Horizon
 from jaxrb.theory.horizon.induction import Found, Induction, Values
 from jaxrb.theory.horizon.whole_lp import Objective, is_small, solve_whole

@@ -8,7 +8,8 @@ from scipy.optimize import linprog
 
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.progress import interruptibly
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import transitions
 from jaxrb.theory.criterion import Horizon
 from jaxrb.theory.horizon.induction import Found
 from jaxrb.theory.lp.flows import TIE_TOLERANCE

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.model.bandit import Bandit, by_action, by_type, rewards, spending, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import by_action, by_type, rewards, spending, transitions
 from jaxrb.theory.lp.flows import TIE_TOLERANCE
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.lp.relaxation import Relaxation

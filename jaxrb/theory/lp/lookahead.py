@@ -16,7 +16,8 @@ from scipy import sparse
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import NotApplicable
 from jaxrb.base.progress import interruptibly
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import transitions
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.lp.relaxation import Relaxation
 

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import Bandit, transitions
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.transitions import DenseTransitions, Transitions
+from jaxrb.model.views import transitions
 from jaxrb.theory.lp.scale import least_ordinary_reward, spans_many_orders
 
 Hashes = NDArray[np.uint64]

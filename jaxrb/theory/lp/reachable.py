@@ -6,7 +6,8 @@ from scipy import sparse
 from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import Bandit, by_type, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import by_type, transitions
 from jaxrb.theory.lp.flows import FLOW_SCALE, LEAST_PROBABILITY, ZERO_MASS, maximise, net_outflow
 from jaxrb.theory.lp.graphs import end_components
 from jaxrb.theory.lp.relaxation import Relaxation

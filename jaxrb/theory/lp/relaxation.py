@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import Bandit, by_action, transitions
-from jaxrb.model.expansion import source_of
+from jaxrb.model.bandit import Bandit, source_of
+from jaxrb.model.views import by_action, transitions
 from jaxrb.theory.budget import budget_with_limits
 from jaxrb.theory.lp.certificate import Terms, is_feasible, solve_certified
 from jaxrb.theory.lp.flows import Flows, Solution

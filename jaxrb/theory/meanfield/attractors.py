@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import Bandit, kernel
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import kernel
 from jaxrb.theory.indices.upgrades import pulls_in_order
 from jaxrb.theory.lp.relaxation import Relaxation
 from jaxrb.theory.meanfield.spectrum import decay_time

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.progress import phase
-from jaxrb.model.bandit import Bandit, by_type, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import by_type, transitions
 from jaxrb.theory.budget import budget_with_limits
 from jaxrb.theory.indices.upgrades import step_losses
 from jaxrb.theory.lp.lookahead import HostSolver, StepBlocks

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import InputError
-from jaxrb.model.bandit import Bandit, by_type, rewards, spending, transitions
+from jaxrb.model.bandit import Bandit
+from jaxrb.model.views import by_type, rewards, spending, transitions
 from jaxrb.theory.criterion import Horizon
 from jaxrb.theory.lp.flows import ZERO_MASS
 from jaxrb.theory.lp.numbering import canonical_form

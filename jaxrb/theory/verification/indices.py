@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats, Ints
-from jaxrb.model.bandit import transitions
 from jaxrb.model.transitions import DenseTransitions
+from jaxrb.model.views import transitions
 from jaxrb.theory.lp.chains import relative_values
 from jaxrb.theory.lp.graphs import distances, links_under, possible_moves
 from jaxrb.theory.lp.numbering import ScaledTypes
