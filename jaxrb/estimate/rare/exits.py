@@ -1,11 +1,11 @@
 """Find the ways out of a policy's region of no loss, or the reason why its gap has no exponent."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from jaxrb.base.arrays import Floats
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.errors import NoExponent, NotApplicable
 from jaxrb.device.settings import device_settings
 from jaxrb.estimate.caveats import where_stuck
@@ -212,7 +212,7 @@ def _face_exits(lp: Relaxation) -> Exits | None:
     return Exits(model, n_moves, w[open_ways], level[open_ways], rate[open_ways]) if open_ways.any() else None
 
 
-@lru_cache(maxsize=8)
+@kept_with_owner(4)
 def _ellipsoid_exits(lp: Relaxation, seed: int) -> Exits:
     model = local_model(lp)
     n_moves = memory_steps(lp)

@@ -6,12 +6,12 @@ at any prices, so an error in them loosens the bound and never biases the gap.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.codes import Code, Note
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.limits import require_memory
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit
@@ -59,7 +59,7 @@ class Schedule:
         return self.is_split.sum(1) > self.price.shape[1]
 
 
-@lru_cache(maxsize=4)
+@kept_with_owner(4)
 @phase("solving the LP over the horizon")
 def solve_horizon(bandit: Bandit, lp: Relaxation, horizon: Horizon) -> Schedule:
     """Solve it for the budgets per arm and the shares of types that the long-run `lp` has."""

@@ -12,12 +12,13 @@ its smallest reward, first in float64 and then in decimals.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.limits import require_memory
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit
@@ -116,7 +117,7 @@ def endless_horizon_index(arms: ScaledTypes, resolution: float = 1.0) -> Floats:
     return np.where(np.abs(index) > ENDLESS, np.copysign(np.inf, index), index)
 
 
-@lru_cache(maxsize=16)
+@kept_with_owner(16)
 def _by_floats(bandit: Bandit, discount: float) -> _Progress:
     """Return the indices that float64 can give and that pass their check, and what the other types need."""
     form = canonical_form(bandit)
@@ -138,7 +139,7 @@ def _by_floats(bandit: Bandit, discount: float) -> _Progress:
     return _Progress(index, is_indifferent | needs_decimals, needs_decimals & ~is_unsure, is_unsure)
 
 
-@lru_cache(maxsize=16)
+@kept_with_owner(16)
 def _by_decimals(bandit: Bandit, discount: float) -> Floats:
     """Return the indices [K, S] of all types, with decimals for those that float64 could not do."""
     arms = canonical_form(bandit).from_origin

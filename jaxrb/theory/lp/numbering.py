@@ -6,13 +6,14 @@ its answer back to the user's numbering.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxrb.base.arrays import Flags, Floats, Ints
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.transitions import DenseTransitions, Transitions
@@ -93,7 +94,7 @@ class CanonicalForm:
         return (self.kind[:, None] * self.place.shape[1] + self.place).ravel()
 
 
-@lru_cache(maxsize=8)
+@kept_with_owner(1)
 @phase("ordering the states")
 def canonical_form(bandit: Bandit) -> CanonicalForm:
     """Sort the states of each type by their signatures, and merge the types that are then equal."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
 from jaxrb.base.arrays import Floats
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit, source_of
 from jaxrb.model.views import by_action, transitions
@@ -66,7 +67,7 @@ def solve_relaxation(bandit: Bandit, alphas: Floats | float, counts: np.ndarray 
     return _solve(bandit, tuple(np.atleast_1d(alphas).tolist()), (counts / counts.sum()).tobytes())
 
 
-@lru_cache(maxsize=32)
+@kept_with_owner(32)
 @phase("solving the LP")
 def _solve(bandit: Bandit, alphas: tuple[float, ...], packed_shares: bytes) -> Relaxation:
     form = canonical_form(bandit)

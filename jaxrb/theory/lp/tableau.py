@@ -6,12 +6,12 @@ Optimal Local Control. Elsewhere the dual simplex gets from it to the optimum in
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.theory.lp.flows import ZERO_MASS
 from jaxrb.theory.lp.lookahead import PlanLP, StepBlocks
 from jaxrb.theory.meanfield.spectrum import moduli
@@ -119,7 +119,7 @@ def _step_basis(step: StepBlocks, costs: Floats, solution: Floats) -> Ints:
     )
 
 
-@lru_cache(maxsize=128)
+@kept_with_owner(128)
 def _first_independent(step: StepBlocks, columns: tuple[int, ...]) -> Ints:
     table: Floats = step.now[:, columns].toarray()
     basis = np.full(len(table), -1)

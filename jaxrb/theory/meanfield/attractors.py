@@ -1,11 +1,11 @@
 """Find whether a priority policy goes on losing when there are infinitely many arms, and so no noise."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.views import kernel
@@ -37,7 +37,7 @@ def find_stuck(problem: Problem, order: Ints) -> Stuck | None:
     return _search(problem.model, problem.lp, tuple(order))
 
 
-@lru_cache(maxsize=64)
+@kept_with_owner(64)
 @phase("looking for starts from which the policy gets stuck")
 def _search(bandit: Bandit, lp: Relaxation, ranking: tuple[int, ...]) -> Stuck | None:
     # The states are put in the policy's order, so that their numbers play no part in the search.

@@ -1,12 +1,12 @@
 """Choose how far lp-update looks ahead. Too short a plan gets stuck, as an index policy does."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.base.arrays import Floats
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.views import by_type, transitions
@@ -80,7 +80,7 @@ def plan_gets_stuck(problem: Problem, lookahead: int) -> Stuck | None:
     return _noiseless(problem.model, problem.lp, lookahead).stuck
 
 
-@lru_cache(maxsize=256)
+@kept_with_owner(256)
 @phase("trying look-aheads")
 def _noiseless(bandit: Bandit, lp: Relaxation, lookahead: int) -> _Outcome:
     """Run the dynamics with no noise, from the instance's start and with all arms in each one state."""

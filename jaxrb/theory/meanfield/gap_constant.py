@@ -3,12 +3,12 @@
 docs/explanation/best-gap.md derives it. This file reduces a model to its unstable modes.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.progress import phase
 from jaxrb.theory.lp.graphs import links_under, possible_moves, reachable
 from jaxrb.theory.lp.relaxation import Relaxation
@@ -32,7 +32,7 @@ class _NoConstant(Exception):
     """Its text is the reason."""
 
 
-@lru_cache(maxsize=32)
+@kept_with_owner(1)
 @phase("computing the constant of the best gap")
 def gap_constant(lp: Relaxation) -> GapConstant:
     """Return κ for the long run, in units of reward per arm and step."""

@@ -3,12 +3,12 @@
 import math
 import warnings
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import null_space
 
 from jaxrb.base.arrays import Floats
+from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.progress import interruptibly, phase
 from jaxrb.theory.lp.relaxation import Relaxation
 from jaxrb.theory.meanfield.dynamics import Dynamics, contraction_weight, sum_over_powers
@@ -28,7 +28,7 @@ class Region:
     tolerance: float
 
 
-@lru_cache(maxsize=64)
+@kept_with_owner(1)
 @phase("finding the region of no loss")
 def local_region(lp: Relaxation) -> Region | None:
     """Return the region of this LP, or None if it is degenerate or unstable."""
