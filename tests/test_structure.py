@@ -1,10 +1,13 @@
 """The shape of the source: its layers, the size of its folders, and the rules that no linter has."""
 
 import ast
+import dataclasses
 import re
 from collections import Counter
 
+import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 import jaxrb
 from tests.helpers import ROOT
@@ -59,6 +62,51 @@ def test_a_layer_and_its_subfolders_import_only_from_the_layers_before_it(layer)
         if f"{module}.".startswith(later)
     ]
     assert wrong == []
+
+
+def circles(edges):
+    """The sets of modules that import one another, however indirectly."""
+    names = sorted(edges)
+    links = [[target in edges[name] for target in names] for name in names]
+    _, labels = connected_components(np.array(links), connection="strong")
+    groups = [
+        [name for name, own in zip(names, labels, strict=True) if own == label] for label in set(labels)
+    ]
+    return [group for group in groups if len(group) > 1]
+
+
+def test_no_module_imports_itself_by_way_of_others_even_lazily_or_for_a_type():
+    names = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCES
+    }
+    edges = {
+        name: {
+            module if module in names else module.rpartition(".")[0]
+            for module in imported_modules(SOURCES[path])
+        }
+        for name, path in names.items()
+    }
+    # The registry imports each policy by its name.
+    edges["jaxrb.policies.registry"] |= {
+        name
+        for name, path in names.items()
+        if re.search("^DEFINITION", path.read_text("utf-8"), re.MULTILINE)
+    }
+    assert circles(edges) == []
+    edges["jaxrb.model.content"].add("jaxrb.model.bandit")
+    assert circles(edges) == [["jaxrb.model.bandit", "jaxrb.model.content"]]
+
+
+def test_only_the_model_folder_reads_the_private_fields_of_a_bandit():
+    private = {field.name for field in dataclasses.fields(jaxrb.Bandit) if field.name[0] == "_"}
+    readers = {
+        path.parent.name
+        for path, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in private and ast.unparse(node.value) != "self"
+    }
+    assert readers == {"model"}
 
 
 def test_no_folder_has_more_than_15_source_files():

@@ -232,7 +232,8 @@ def gymnasium_env(
         raise ImportError(
             "gymnasium_env needs Gymnasium: install jaxrb with its extra, as jaxrb[gym]"
         ) from None
-    return GymEnvironment(bandit, arms, horizon, budget)
+    arguments: dict[str, Any] = {"bandit": bandit, "arms": arms, "horizon": horizon, "budget": budget}
+    return GymEnvironment(*environment(**arguments), arguments)
 
 
 def _build_params(

@@ -8,25 +8,20 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from jaxrb.base.arrays import Ints
-from jaxrb.engine.environment import EnvState, environment
-from jaxrb.model.bandit import Bandit
 
 
 class GymEnvironment(gymnasium.Env[Any, Any]):
-    """Keeps the state and the key that the pure functions pass along.
+    """Keeps the state and the key that the pure functions pass along. An episode ends by truncation."""
 
-    An episode is truncated at the horizon.
-    """
-
-    def __init__(self, bandit: Bandit, arms: int | None, horizon: int, budget: Any) -> None:
-        self._env, self._params = environment(bandit, arms, horizon, budget=budget)
-        self._state: EnvState | None = None
+    def __init__(self, env: Any, params: Any, arguments: dict[str, Any]) -> None:
+        self._env = env
+        self._params = params
+        self._state = None
         self.types = self._env.types
         self.observation_space = gymnasium.spaces.MultiDiscrete(
             np.full(self._env.arms, len(self._env.states))
         )
         self.action_space = gymnasium.spaces.MultiDiscrete(np.full(self._env.arms, self._env.num_actions))
-        arguments = {"bandit": bandit, "arms": arms, "horizon": horizon, "budget": budget}
         self.spec = EnvSpec("jaxrb/RestlessBandit-v0", "jaxrb:gymnasium_env", kwargs=arguments)
 
     def reset(

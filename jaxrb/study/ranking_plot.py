@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxrb.estimate.ranking import has_only_upper_limit, log10_loss
 from jaxrb.estimate.result import Gap
 from jaxrb.study.canvas import Axes, new_axes, ticker, without_latex
 from jaxrb.study.plots import BAND, plain, style
-
-if TYPE_CHECKING:
-    from jaxrb.study.comparison import Standing
 
 
 def figure_options(rows: int) -> dict[str, Any]:
@@ -64,7 +61,7 @@ def draw(ax: Axes | None, title: str, rows: Sequence[Gap], best: Sequence[str]) 
 
 
 @without_latex()
-def draw_gains(ax: Axes | None, title: str, rows: Sequence["Standing"], room: float) -> Axes:
+def draw_gains(ax: Axes | None, title: str, rows: Sequence[Any], room: float) -> Axes:
     """Draw each policy's gain over plausible models, and on the fit, whose bound leaves `room`."""
     ax = ax or new_axes(figure_options(len(rows)), on_screen=True)
     ax.axvline(0, color="0.4", linewidth=0.8)

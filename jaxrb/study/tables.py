@@ -1,20 +1,15 @@
 """The lines and tables in which a comparison, a sweep and a regret are shown."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxrb.base.display import Block, Table, amounts_text, gap_text, period_text, ratio_text, with_error
-
-if TYPE_CHECKING:
-    from jaxrb.study.comparison import Comparison
-    from jaxrb.study.regret import Regret
-    from jaxrb.study.sweep import Sweep
 
 # The regret is shown after about these shares of the steps.
 _SHOWN = (0.1, 1 / 3, 1)
 
 
-def comparison_blocks(result: "Comparison") -> list[Block]:
+def comparison_blocks(result: Any) -> list[Block]:
     """Show the ranking, the gains on a fitted model, the policies that were skipped, and the advice."""
     rows = [row.to_dict() for row in result.rows]
     lines = [_gap_line(row, row["policy"] in result.best) for row in rows]
@@ -36,14 +31,14 @@ def comparison_blocks(result: "Comparison") -> list[Block]:
     ]
 
 
-def sweep_blocks(result: "Sweep") -> list[Block]:
+def sweep_blocks(result: Any) -> list[Block]:
     """Show each point's gap."""
     rows = [row.to_dict() for row in result.rows]
     lines = [(row["policy"], row["arms"], gap_text(row), ratio_text(row), row["method"]) for row in rows]
     return [result.name, Table(lines, ("policy", "arms", "gap", "total ratio", "method"))]
 
 
-def regret_blocks(result: "Regret") -> list[Block]:
+def regret_blocks(result: Any) -> list[Block]:
     """Show each policy's regret at three times."""
     times = result.times
     shown = sorted({max(round(share * len(times)), 1) - 1 for share in _SHOWN})
@@ -62,7 +57,7 @@ def regret_blocks(result: "Regret") -> list[Block]:
     ]
 
 
-def _title(result: "Comparison | Regret") -> str:
+def _title(result: Any) -> str:
     return f"{result.name}: {result.arms:,} arms, budget {amounts_text(result.budget, ',.12g')}"
 
 

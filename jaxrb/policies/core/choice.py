@@ -2,6 +2,7 @@
 
 import difflib
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxrb.base.limits import MAX_DENSE_STATES
 from jaxrb.base.text import to_half_width
 from jaxrb.model.bandit import Bandit, expanded, source_of
 from jaxrb.model.views import beyond_papers_case
-from jaxrb.policies.core.custom import ArmPolicy, CountPolicy, custom_definition
+from jaxrb.policies.core.custom import ArmPolicy, CountPolicy
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.registry import POLICIES, Entry, find_entry
@@ -119,7 +120,7 @@ def choose_quietly(policy: PolicyLike | None, bandit: Bandit) -> Choice:
         is_plain = not beyond_papers_case(bandit) and source_of(bandit) is bandit
         policy = "two-set" if is_plain and len(bandit.states) <= MAX_DENSE_STATES else "lp-index"
     if not isinstance(policy, str):
-        definition = custom_definition(policy)
+        definition = _custom_definition(policy)
         return Choice(definition.name, definition, policy)
 
     head, colon, text = policy.replace("：", ":", 1).partition(":")
@@ -161,3 +162,17 @@ def usual_policies() -> list[Definition]:
 def applicable(bandit: Bandit) -> list[str]:
     """Return the names of those usual policies that apply to this model."""
     return [one.name for one in usual_policies() if not one.obstacle(bandit)]
+
+
+def _custom_definition(policy: object) -> Definition:
+    """Check that a user's object is a policy, and describe it as the built-in ones are described."""
+    from jaxrb.policies.core.custom_rules import build_custom  # it imports JAX
+
+    if isinstance(policy, type):
+        raise InputError(f"policy is the class {policy.__name__}: pass an instance of it")
+    if not isinstance(policy, CountPolicy | ArmPolicy):
+        raise InputError(
+            f"a policy is a name, a CountPolicy (init, step) or an ArmPolicy (init, act), not {policy!r:.60}"
+        )
+    name = str(getattr(policy, "name", type(policy).__name__))
+    return Definition(name, partial(build_custom, name, policy))

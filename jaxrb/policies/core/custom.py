@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
-
-from jaxrb.base.errors import InputError
-from jaxrb.policies.core.definition import Definition
 
 if TYPE_CHECKING:
     from jax import Array
@@ -47,17 +43,3 @@ class ArmPolicy(Protocol):
     def act(self, memory: Any, states: Array, budget: Array, key: Array) -> tuple[Any, Array]:
         """Return the next memory, and each arm's action number [N]: with two, 1 to pull and 0 to rest."""
         ...
-
-
-def custom_definition(policy: object) -> Definition:
-    """Check that a user's object is a policy, and describe it as the built-in ones are described."""
-    from jaxrb.policies.core.custom_rules import build_custom  # it imports JAX
-
-    if isinstance(policy, type):
-        raise InputError(f"policy is the class {policy.__name__}: pass an instance of it")
-    if not isinstance(policy, CountPolicy | ArmPolicy):
-        raise InputError(
-            f"a policy is a name, a CountPolicy (init, step) or an ArmPolicy (init, act), not {policy!r:.60}"
-        )
-    name = str(getattr(policy, "name", type(policy).__name__))
-    return Definition(name, partial(build_custom, name, policy))

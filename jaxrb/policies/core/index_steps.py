@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrb.device.counting import running_total, total
 from jaxrb.device.indexing import lookup
 from jaxrb.policies.core.allocations import allocation_of_pulls
-from jaxrb.policies.core.index_policy import PlannedList, PlannedPulls, PullOrder, UpgradeList
+from jaxrb.policies.core.index_tables import PlannedList, PlannedPulls, PullOrder, UpgradeList
 
 
 def follow_list(params: PullOrder | PlannedPulls | PlannedList | UpgradeList, groups: Array) -> Array:

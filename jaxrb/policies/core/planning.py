@@ -19,8 +19,8 @@ from jaxrb.device.random_bits import Key
 from jaxrb.policies import lp_index
 from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.faults import UNSOLVED_PLAN, count_faults
-from jaxrb.policies.core.index_policy import UpgradeList
 from jaxrb.policies.core.index_steps import spend_the_rest
+from jaxrb.policies.core.index_tables import UpgradeList
 from jaxrb.policies.core.policy import Policy, Traits
 from jaxrb.policies.core.protocol import Counts, Rule
 from jaxrb.policies.core.rationing import fewest_pulls, meet_budget, most_pulls

@@ -8,11 +8,11 @@ import io
 import zipfile
 from collections import OrderedDict
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
-import jaxrb
 from jaxrb.base.storage import cache_folder, keep_in_cache
 from jaxrb.model.views import transitions
 from jaxrb.policies.sddp.training import Training, train
@@ -52,7 +52,7 @@ def _digest(problem: Problem, seed: int) -> str:
     model = problem.model
     rows = transitions(model).by_action()
     digest = hashlib.sha256(
-        repr((_FORMAT, jaxrb.__version__, seed, problem.criterion, model.at_most)).encode()
+        repr((_FORMAT, version("jaxrb"), seed, problem.criterion, model.at_most)).encode()
     )
     arrays = (rows.indptr, rows.indices, rows.data, model.R, model.costs, model.allowed, model.start)
     for array in (*arrays, problem.counts, problem.budget.limits):

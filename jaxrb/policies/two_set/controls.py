@@ -16,8 +16,8 @@ from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import round_at_random, running_total, times, total
 from jaxrb.policies import lp_index
 from jaxrb.policies.core.allocations import allocation_of_pulls
-from jaxrb.policies.core.index_policy import PullOrder, UpgradeList
 from jaxrb.policies.core.index_steps import spend_the_rest
+from jaxrb.policies.core.index_tables import PullOrder, UpgradeList
 from jaxrb.policies.core.rationing import meet_budget
 from jaxrb.theory.criterion import LongRun
 from jaxrb.theory.problem import Problem
