@@ -11,7 +11,7 @@ import jaxrb
 from jaxrb.model.bandit import rebuilt
 from jaxrb.model.views import has_costs
 from jaxrb.theory.criterion import read_criterion
-from jaxrb.theory.horizon.schedule import solve_horizon
+from jaxrb.theory.horizon.schedule import schedule_of
 from jaxrb.theory.indices.whittle import whittle_index, why_undefined
 from jaxrb.theory.lp.relaxation import solve_relaxation
 
@@ -26,7 +26,7 @@ def bound(bandit: jaxrb.Bandit, terms: dict[str, Any]) -> tuple[float, float]:
     lp = solve_relaxation(model, model.alpha)
     if not terms:
         return lp.bound, TOLERANCE * (lp.reward_range + abs(lp.bound))
-    schedule = solve_horizon(model, lp, criterion)
+    schedule = schedule_of(model, lp, criterion)
     scale = schedule.reward_range * criterion.weights.sum() + schedule.terms
     return schedule.bound, TOLERANCE * scale + 3 * schedule.looseness + 1e-12 * abs(schedule.bound)
 

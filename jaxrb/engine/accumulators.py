@@ -266,8 +266,8 @@ def build_accumulator(problem: Problem, tally_every_seed: bool = False) -> Accum
             losses,
             tallies_every_seed=not is_by_arm,
             least_reward=least_reward,
-            weights=host_array(problem.horizon.weights),
-            reduced_costs=host_array(schedule.reduced_cost.reshape(problem.horizon.steps, -1)),
+            weights=host_array(schedule.weights),
+            reduced_costs=host_array(schedule.reduced_cost.reshape(len(schedule.weights), -1)),
             prices=host_array(schedule.price),
         )
     if beyond_papers_case(problem.model):

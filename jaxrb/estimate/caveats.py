@@ -3,7 +3,7 @@
 from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.estimate.result import Gap
 from jaxrb.policies.core.policy import Policy
-from jaxrb.theory.lp.reachable import reachable_bound, unreachable_note
+from jaxrb.theory.lp.reachable import unreachable_note
 from jaxrb.theory.meanfield.attractors import Stuck, find_stuck
 from jaxrb.theory.meanfield.choose_lookahead import plan_gets_stuck
 from jaxrb.theory.problem import Problem
@@ -12,10 +12,7 @@ from jaxrb.theory.verification.gaps import best_gap, check_trained_gap
 
 def start_caveats(problem: Problem) -> list[str]:
     """Return a warning if the arms cannot reach the LP's solution from where they begin."""
-    if problem.horizon:  # its bound begins at the start
-        return []
-    reachable = reachable_bound(problem.model, problem.lp, problem.start.astype(float))
-    return unreachable_note(problem.lp, reachable)
+    return unreachable_note(problem.bound, problem.reachable_bound(problem.start))
 
 
 def where_stuck(problem: Problem, policy: Policy) -> Stuck | None:

@@ -39,7 +39,7 @@ UNAFFECTED_BY_CHANCE = Note(
 
 def why_no_loss(problem: Problem, policy: Policy | None) -> str | None:
     """Return why the `policy`, or any if it is None, cannot lose anything. Return None if it might."""
-    if problem.horizon is None and problem.is_lossless:
+    if problem.is_lossless:
         return LOSSLESS
     if policy is None or not problem.budget.at_most:
         return None

@@ -97,10 +97,10 @@ def _build_over_horizon(problem: Problem, asked_for: int | None) -> Policy:
 
 
 def _horizon_lookahead(problem: Problem) -> int:
-    assert problem.horizon
-    if problem.horizon.steps <= _WHOLE_HORIZON:
-        return problem.horizon.steps
-    return min(max(choose_lookahead(problem), _WHOLE_HORIZON // 2), problem.horizon.steps)
+    steps = len(problem.criterion.weights)
+    return (
+        steps if steps <= _WHOLE_HORIZON else min(max(choose_lookahead(problem), _WHOLE_HORIZON // 2), steps)
+    )
 
 
 def _keeps_its_digits(tableau: Tableau) -> bool:

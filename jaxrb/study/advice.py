@@ -11,7 +11,6 @@ from jaxrb.estimate.result import Gap
 from jaxrb.model.views import fit_of
 from jaxrb.policies.registry import find_entry
 from jaxrb.study.draws import MANY_DRAWS, Gains
-from jaxrb.theory.lp.reachable import reachable_bound
 from jaxrb.theory.meanfield.gap_constant import gap_constant
 from jaxrb.theory.problem import Problem
 
@@ -50,7 +49,7 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
         advice += ". No other policy could earn more."
     else:
         share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
-        advice += f". No other policy could add more than {most:.2g} {_unit(problem)}{share}."
+        advice += f". No other policy could add more than {most:.2g} {problem.criterion.unit}{share}."
         advice += _on_the_best_gap(problem, choice)
     if unknown := [row.policy for row in rows if row not in known]:
         advice += f" It was not compared with {', '.join(unknown)}, which could not be measured in this time."
@@ -77,7 +76,8 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
         if gains.interval(rival.policy, less=choice.policy).low > 0:
             choice = rival
     gain = gains.interval(choice.policy)
-    amount = f"{gain.mean:.3g} {_unit(problem)}, with a 90% interval from {gain.low:.3g} to {gain.high:.3g}"
+    unit = problem.criterion.unit
+    amount = f"{gain.mean:.3g} {unit}, with a 90% interval from {gain.low:.3g} to {gain.high:.3g}"
     if (n_draws := len(gains.by_policy[choice.policy])) < MANY_DRAWS:
         amount += f" that rests on only {n_draws} drawn models"
     if gain.low > 0:
@@ -96,7 +96,7 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
     if worse:
         advice += f" It does better than {', '.join(worse)} on nearly all plausible models."
     if gains.cost_of_not_knowing is not None:
-        advice += f" Not knowing the true model costs about {gains.cost_of_not_knowing:.2g} {_unit(problem)}"
+        advice += f" Not knowing the true model costs about {gains.cost_of_not_knowing:.2g} {unit}"
         if ranking.log10_loss(choice) is not None:
             most = most_to_add(problem, choice)
             advice += f", while a better policy for the fitted one could add at most {most:.2g}"
@@ -113,7 +113,7 @@ def _on_exploring(problem: Problem, rows: list[Gap], choice: Gap, gains: Gains) 
     leads = gains.leads(EXPLORER, rival)
     lead, error = mean_and_error(leads)
     assert error is not None
-    amount = f"{abs(lead):.2g} ± {error:.1g} {_unit(problem)}"
+    amount = f"{abs(lead):.2g} ± {error:.1g} {problem.criterion.unit}"
     if abs(lead) <= stdtrit(len(leads) - 1, _CONFIDENCE) * error:
         return f" Exploring makes no clear difference: {EXPLORER} and {rival} differ by {amount}."
     if lead < 0:
@@ -142,11 +142,6 @@ def _runnable(rows: list[Gap]) -> list[Gap]:
 
 def most_to_add(problem: Problem, row: Gap) -> float:
     """Return what any other policy could add. None can earn more than the bound that arms can reach."""
-    lp = problem.lp
-    reachable = None if problem.horizon else reachable_bound(problem.model, lp, problem.start.astype(float))
+    reachable = problem.reachable_bound(problem.start)
     loss = (row.gap or 0) + 2 * (row.gap_se or 0) if row.resolved else row.gap_upper or 0
-    return max(loss - (0 if reachable is None else lp.bound - reachable), 0)
-
-
-def _unit(problem: Problem) -> str:
-    return "per arm in total" if problem.horizon else "per arm and per step"
+    return max(loss - (0 if reachable is None else problem.bound - reachable), 0)

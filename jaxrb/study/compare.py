@@ -243,7 +243,7 @@ class _ComparisonRun:
         if reason := definition.obstacle(problem.planning_model):
             return reason
         known = [row for row in self._rows.values() if ranking.log10_loss(row) is not None]
-        steps = problem.horizon.weights.sum() if problem.horizon else 1
+        steps = problem.criterion.weights.sum()
         # The bound is no measure of an arm's reward if a large constant has been added to all rewards.
         one_arm = min(abs(problem.bound) or math.inf, steps * problem.reward_range)
         for row in ranking.best_first(known):

@@ -173,7 +173,7 @@ class DrawnRuns:
             self._unsolved += 1
             return
         room = problem.bound - problem.idle_reward
-        rounding = 1e-9 * problem.reward_range * (problem.horizon.weights.sum() if problem.horizon else 1)
+        rounding = 1e-9 * problem.reward_range * problem.criterion.weights.sum()
         for name, policy in list(policies.items()):
             if clocks[name].share_spent >= 1:
                 continue

@@ -12,16 +12,15 @@ from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
 from jaxrb.model.bandit import Bandit, rebuilt, require_bandit, source_of
 from jaxrb.model.views import by_action, by_type, space_of, without_single_type
-from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
-from jaxrb.theory.horizon.schedule import looseness_note, solve_horizon
+from jaxrb.theory.criterion import read_criterion
 from jaxrb.theory.indices import whittle
 from jaxrb.theory.lp.flows import ZERO_MASS
-from jaxrb.theory.lp.reachable import reachable_bound, unreachable_note
+from jaxrb.theory.lp.reachable import unreachable_note
 from jaxrb.theory.lp.relaxation import Relaxation, solve_relaxation
 from jaxrb.theory.meanfield.gap_constant import GapConstant, gap_constant
 from jaxrb.theory.meanfield.region import local_region
 from jaxrb.theory.meanfield.spectrum import decay_time
-from jaxrb.theory.problem import make_problem
+from jaxrb.theory.problem import Problem, limit_problem, make_problem
 from jaxrb.theory.rule_summary import rule_costs, summarise
 from jaxrb.theory.verdict import horizon_verdict, verdict
 
@@ -125,73 +124,53 @@ def check(
     """
     require_bandit(bandit)
     with showing_progress(progress):
-        model = bandit.expanded
-        criterion = read_criterion(model, horizon, discount)
-        result = _check(model, arms, budget, criterion)
-        space = space_of(model)
+        problem = _problem(bandit.expanded, arms, budget, horizon, discount)
+        result = _check(problem)
+        space = space_of(problem.model)
         if space is None:
             return result
-
-        def bound_of(other: Bandit) -> float:
-            lp, _ = _relaxation(other, arms, budget, criterion)
-            return solve_horizon(other, lp, criterion).bound if isinstance(criterion, Horizon) else lp.bound
-
-        summary = summarise(source_of(model), space, result.occupancy.reshape(model.R.shape))
-        return replace(
-            result, summary=summary, rule_costs=rule_costs(source_of(model), result.bound, bound_of)
+        source = source_of(problem.model)
+        costs = rule_costs(
+            source, result.bound, lambda other: _problem(other, arms, budget, horizon, discount).bound
         )
+        summary = summarise(source, space, result.occupancy.reshape(problem.model.R.shape))
+        return replace(result, summary=summary, rule_costs=costs)
 
 
-def _relaxation(
-    bandit: Bandit, arms: object, budget: object, criterion: Criterion
-) -> tuple[Relaxation, list[str]]:
-    """Return the long-run LP and the warnings, for α itself unless there is a number of arms or a budget."""
+def _problem(model: Bandit, arms: object, budget: object, horizon: object, discount: object) -> Problem:
+    """Return the problem for α itself, unless there is a number of arms or a budget."""
     if arms is None and budget is None:
-        return solve_relaxation(bandit, bandit.alpha), list(bandit.warnings)
-    problem = make_problem(bandit, arms, budget, criterion.stated, criterion.discount)
-    return problem.lp, [*bandit.warnings, *problem.notes]
+        return replace(limit_problem(model), criterion=read_criterion(model, horizon, discount))
+    return make_problem(model, arms, budget, horizon, discount)
 
 
-def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -> Check:
-    lp, warnings = _relaxation(bandit, arms, budget, criterion)
+def _check(problem: Problem) -> Check:
+    bandit = problem.model
+    lp = problem.lp
+    criterion = problem.criterion
+    schedule = problem.schedule
     alpha = tuple(lp.alphas.tolist()) if isinstance(bandit.alpha, tuple) else lp.alpha
     dynamics = lp.dynamics
     region = local_region(lp)
-    if isinstance(criterion, LongRun) and _mixes_slowly(bandit, lp):
-        warnings.append(
-            Note(
-                Code.SLOW_MIXING,
-                f"Mixing is slow: an arm needs some {dynamics.relaxation_time:.2g} steps to settle.",
-            )
-        )
-    whittle_index, whittle_notes = _whittle_index(bandit, criterion.discount or 1.0)
-    reachable: float | None
-    if isinstance(criterion, Horizon):
-        schedule = solve_horizon(bandit, lp, criterion)
-        bound = schedule.bound
-        reachable = schedule.bound
-        reduced_cost = schedule.reduced_cost[0]
-        price = schedule.price[0]
-        y = np.average(schedule.occupancy, 0, criterion.weights) * np.repeat(lp.shares, len(bandit.states))
-        notes = looseness_note(criterion, schedule)
+    whittle_index, notes = _whittle_index(bandit, criterion.discount or 1.0)
+    reachable = problem.reachable_bound(bandit.start)
+    notes += unreachable_note(problem.bound, reachable)
+    if problem.horizon:
         promise = horizon_verdict(schedule)
         constant = GapConstant(reason="it is about the long run, and here there is a horizon or a discount")
-        split_steps = np.flatnonzero(schedule.splits_several).tolist()
     else:
-        bound = lp.bound
-        y = lp.occupancy
-        reduced_cost = lp.reduced_cost
-        price = lp.price
-        reachable = reachable_bound(bandit, lp, bandit.start)
-        notes = unreachable_note(lp, reachable) + _overspending_note(bandit, lp)
         promise = verdict(lp)
         constant = gap_constant(lp)
-        split_steps = None
+        notes += _overspending_note(bandit, lp)
+        if _mixes_slowly(bandit, lp):
+            text = f"Mixing is slow: an arm needs some {dynamics.relaxation_time:.2g} steps to settle."
+            notes.insert(0, Note(Code.SLOW_MIXING, text))
+    y = np.average(schedule.occupancy, 0, schedule.weights) * np.repeat(lp.shares, problem.n_states)
     occupancy = by_type(bandit, y)
-    cost_by_type = by_type(bandit, reduced_cost)
+    cost_by_type = by_type(bandit, schedule.reduced_cost[0])
     lp_index = np.where(bandit.allowed, cost_by_type[..., :1] - cost_by_type, -np.inf)
     return Check(
-        bound=bound,
+        bound=problem.bound,
         alpha=alpha,
         states=bandit.states,
         occupancy=without_single_type(occupancy).copy(),
@@ -206,12 +185,12 @@ def _check(bandit: Bandit, arms: object, budget: object, criterion: Criterion) -
         lp_index=without_single_type(lp_index[..., 1] if len(bandit.actions) == 2 else lp_index),
         whittle_index=whittle_index,
         verdict=promise,
-        warnings=[*dict.fromkeys(warnings + whittle_notes + notes)],
+        warnings=[*dict.fromkeys(problem.warnings + notes)],
         reachable_bound=reachable,
-        prices=price.copy(),
+        prices=schedule.price[0].copy(),
         horizon=criterion.stated,
         discount=criterion.discount,
-        split_steps=split_steps,
+        split_steps=np.flatnonzero(schedule.splits_several).tolist() if problem.horizon else None,
         gap_constant=constant.value,
         gap_constant_reason=constant.reason,
     )

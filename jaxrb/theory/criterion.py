@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,21 +23,29 @@ _MOST_WORK = 5 * 10**7
 
 @dataclass(frozen=True)
 class LongRun:
-    """Judges by the mean reward per arm and step. It has the fields that results show, with no value."""
+    """Judges by the mean reward per arm and step. It has one step, which goes on for ever."""
 
     stated: None = None
     discount: None = None
+    steps = math.inf
+    weights = np.ones(1)
+    draws_start = False
+    unit = "per arm and per step"
 
 
-class Horizon(NamedTuple):
+@dataclass(frozen=True)
+class Horizon:
     """Judges by the total reward per arm over so many `steps`, with step t weighted by `discount`**t.
 
-    `stated` is the horizon that the user gave, which is None for a discount alone.
+    `stated` is the horizon that the user gave, which is None for a discount alone. The start matters here, so
+    each path draws its own.
     """
 
     steps: int
     discount: float
     stated: int | None
+    draws_start = True
+    unit = "per arm in total"
 
     @property
     def weights(self) -> Floats:

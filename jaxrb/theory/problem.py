@@ -18,9 +18,10 @@ from jaxrb.model.views import by_type, default_arms, transitions
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.exact.markov import idle_reward, idle_total
-from jaxrb.theory.horizon.schedule import Schedule, at_same_prices, looseness_note, solve_horizon
+from jaxrb.theory.horizon.schedule import Schedule, at_same_prices, looseness_note, schedule_of
 from jaxrb.theory.lp.graphs import end_components, links_under, possible_moves, reachable
 from jaxrb.theory.lp.numbering import canonical_form
+from jaxrb.theory.lp.reachable import reachable_bound
 from jaxrb.theory.lp.relaxation import Relaxation, solve_relaxation
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -37,7 +38,7 @@ class Problem:
         criterion: the long run, or a horizon.
         counts: [K] the arms of each type.
         budget: what they may spend in a step.
-        lp: the long-run LP of `model`. Over a horizon, the bound and the losses come from `schedule` instead.
+        lp: the long-run LP of `model`. The bound and the losses come from `schedule`.
         notes: warnings about how N and the budget were rounded.
         given_schedule: what stands in for the solution over a horizon, in a problem made by `run_on`.
         is_one_of_many: whether other models of its shape will be run too, and should share its programs.
@@ -60,23 +61,24 @@ class Problem:
         """The criterion if it is a horizon, and None in the long run."""
         return self.criterion if isinstance(self.criterion, Horizon) else None
 
-    @property
+    @cached_property
     def schedule(self) -> Schedule:
-        """The solution of the LP over the horizon."""
-        assert self.horizon
-        return self.given_schedule or solve_horizon(self.model, self.lp, self.horizon)
+        """The solution of the criterion's LP, step by step."""
+        return self.given_schedule or schedule_of(self.model, self.lp, self.criterion)
 
     @property
     def bound(self) -> float:
         """The most that any policy can earn per arm, by the criterion."""
-        return self.schedule.bound if self.horizon else self.lp.bound
+        return self.schedule.bound
+
+    def reachable_bound(self, start: np.ndarray) -> float | None:
+        """Return the bound for arms that begin in `start` [cells], or None if it cannot be found."""
+        return self.bound if self.horizon else reachable_bound(self.model, self.lp, start.astype(float))
 
     @property
     def reward_range(self) -> float:
         """The range of the rewards that matter to the LP's solution, which sets the scale of tolerances."""
-        if self.horizon and canonical_form(self.model).is_wide.any():
-            return self.schedule.reward_range
-        return self.lp.reward_range
+        return (self.schedule if canonical_form(self.model).is_wide.any() else self.lp).reward_range
 
     @property
     def plans_with_true_model(self) -> bool:
@@ -136,8 +138,7 @@ class Problem:
     @property
     def warnings(self) -> list[str]:
         """What every result on this problem should say."""
-        loose = looseness_note(self.horizon, self.schedule) if self.horizon else []
-        return [*self.model.warnings, *self.notes, *loose]
+        return [*self.model.warnings, *self.notes, *looseness_note(self.schedule)]
 
     @property
     def mean_start(self) -> Floats:
@@ -170,9 +171,9 @@ class Problem:
 
     @cached_property
     def is_lossless(self) -> bool:
-        """Whether no policy can lose: no action that an arm could take for ever has a reduced cost."""
+        """Whether no policy can lose in the long run: no action that can last has a reduced cost."""
         model = self.model
-        if self.budget.at_most and self.lp.price @ self.budget.limits > 0:
+        if self.horizon or (self.budget.at_most and self.lp.price @ self.budget.limits > 0):
             return False
         possible = by_type(model, self.budget.possible_actions(self.n_arms))
         P = transitions(model)
@@ -198,13 +199,8 @@ def make_problem(
     problem = problem_from_counts(model, counts, budget)
     notes = list(problem.notes)
     if left_out := np.count_nonzero((counts == 0) & (model.counts > 0)):
-        notes.insert(
-            0,
-            Note(
-                Code.TYPES_WITHOUT_ARMS,
-                f"With only {n_arms:,} arms, {left_out:,} of the {len(counts):,} types have none.",
-            ),
-        )
+        text = f"With only {n_arms:,} arms, {left_out:,} of the {len(counts):,} types have none."
+        notes.insert(0, Note(Code.TYPES_WITHOUT_ARMS, text))
     read_log = partial(logged_counts, source_of(model if plan_with is None else plan_with), source_of(model))
     return replace(
         problem, planning_model=planning_model, criterion=criterion, notes=tuple(notes), read_log=read_log

@@ -87,10 +87,10 @@ def test_whittle_takes_the_runs_discount():
 def test_the_search_over_prices_meets_highs(seed):
     bandit, period = random_model(seed, types=60), Horizon(8, 0.9, 8)
     lp = solve_relaxation(bandit, bandit.alpha)
-    exact = horizon.solve_horizon(bandit, lp, period)
+    exact = horizon._solve_horizon(bandit, lp, period)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxrb.theory.horizon.whole_lp._MOST_NONZEROS", 0)
-        searched = horizon.solve_horizon.__wrapped__(bandit, lp, period)
+        searched = horizon._solve_horizon.__wrapped__(bandit, lp, period)
     assert -1e-9 < searched.bound - exact.bound < min(1e-4, 10 * searched.looseness + 1e-6)
 
 

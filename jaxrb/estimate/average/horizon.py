@@ -90,7 +90,7 @@ class WholePaths(Samples):
 
     def _worst_loss(self) -> float:
         schedule = self.problem.schedule
-        return float(self.horizon.weights @ worst_loss(self.problem, schedule.reduced_cost, schedule.price))
+        return float(schedule.weights @ worst_loss(self.problem, schedule.reduced_cost, schedule.price))
 
 
 class HorizonAverage:

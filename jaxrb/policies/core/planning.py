@@ -77,10 +77,9 @@ def long_run_rounding(problem: Problem) -> Rounding:
 
 
 def rounding_by_step(problem: Problem) -> list[Rounding]:
-    """Return how they are rounded in each step of a horizon."""
-    assert problem.horizon
-    if problem.budget.counts_pulls:
-        return [long_run_rounding(problem)] * problem.horizon.steps
+    """Return how they are rounded in each step of the problem's schedule."""
+    if problem.budget.counts_pulls or not problem.horizon:
+        return [long_run_rounding(problem)] * len(problem.criterion.weights)
     return [Rounding(problem.budget, one.params) for one in lp_index.by_step(problem, follows_plan=False)]
 
 

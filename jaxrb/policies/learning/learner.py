@@ -158,9 +158,8 @@ def _build(name: str, rule: Rule, problem: Problem) -> Policy:
         _BYTES_PER_ENTRY * model.R.size * n_states,
         f"{name} counts every possible transition of every type, so use fewer states or types",
     )
-    horizon = problem.horizon
-    is_discounted = horizon is not None and horizon.discount < 1
-    discount = horizon.discount if horizon and is_discounted else _USUAL_DISCOUNT
+    discount = problem.criterion.discount or 1.0
+    is_discounted = discount < 1
     stated = problem.criterion.stated
     most_steps_left = 1 / (1 - discount) if is_discounted else stated or _USUAL_STEPS_LEFT
 
@@ -179,7 +178,7 @@ def _build(name: str, rule: Rule, problem: Problem) -> Policy:
     is_small = stated and counts.max() + problem.counts.max() * stated < _LARGEST_FLOAT32_COUNT
     params = Params(
         budget=problem.budget,
-        payoffs=_payoffs(model, discount),
+        payoffs=_payoffs(model, discount if is_discounted else _USUAL_DISCOUNT),
         first_counts=_types_last(counts, np.float32 if is_small else np.float64),
         logged_steps=logged_steps,
         arms=host_array(problem.counts, np.float32),

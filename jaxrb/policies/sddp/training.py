@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.progress import Phase, phase
-from jaxrb.policies.core.planning import long_run_rounding, rounding_by_step
+from jaxrb.policies.core.planning import rounding_by_step
 from jaxrb.policies.sddp.paths import CHUNK_SIZE, MOST_CHUNKS, Outcome, TrainingPaths
 from jaxrb.policies.sddp.points import at_rest, scattered, thrown
 from jaxrb.theory.horizon.plans import LEAST_WEIGHT
@@ -62,15 +62,13 @@ class Stage(NamedTuple):
 
 def n_stages(problem: Problem) -> int:
     """Return how many steps have cuts of their own. Those of a horizon that weigh all but nothing do not."""
-    return int((problem.horizon.weights > LEAST_WEIGHT).sum()) if problem.horizon else 1
+    return int((problem.criterion.weights > LEAST_WEIGHT).sum())
 
 
 def stages(problem: Problem, limits: Floats) -> list[Stage]:
     """Return the stages of a horizon, or the one of the long run, with budgets of these `limits` [B]."""
     lp = replace(problem.lp, reward_range=problem.reward_range)
     step = StepBlocks(problem.model, lp, limits)
-    if problem.horizon is None:
-        return [Stage(OneStepLP(step, step.reduced_cost, step.solution), lp.reduced_cost, lp.price)]
     schedule = problem.schedule
     shares = np.repeat(lp.shares, problem.n_states)
     steps = zip(schedule.reduced_cost[: n_stages(problem)], schedule.price, schedule.occupancy, strict=False)
@@ -104,7 +102,7 @@ class _Trainer:
         self.is_far = np.arange(self.n_points) >= (1 - _FAR_SHARE) * self.n_points
         self._paths = TrainingPaths(problem)
         self.stages = stages(problem, problem.budget.limits)
-        self._roundings = rounding_by_step(problem) if problem.horizon else [long_run_rounding(problem)]
+        self._roundings = rounding_by_step(problem)
 
     def new_key(self) -> Ints:
         """Draw a key for the device."""

@@ -15,7 +15,7 @@ from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.limits import require_memory
 from jaxrb.base.progress import phase
 from jaxrb.model.bandit import Bandit
-from jaxrb.theory.criterion import Horizon
+from jaxrb.theory.criterion import Criterion, Horizon
 from jaxrb.theory.horizon.solver import TIGHT, Solver, with_exact_ties
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.lp.relaxation import Relaxation
@@ -31,10 +31,11 @@ _LEAST_SPLIT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Holds the solution for each step. Costs and prices are not discounted.
+    """Holds the solution for each step, of which the long run has one. Costs and prices are not discounted.
 
     Attributes:
         bound: the most that a policy can earn per arm, in all.
+        weights: [T] what each step counts for.
         reduced_cost: [T, A, cells], which means nothing for a forbidden action.
         price: [T, B].
         occupancy: [T, A, cells] where the LP puts each type's arms.
@@ -45,13 +46,14 @@ class Schedule:
     """
 
     bound: float
+    weights: Floats
     reduced_cost: Floats
     price: Floats
     occupancy: Floats
     is_split: Flags
-    looseness: float
     reward_range: float
-    terms: float
+    looseness: float = 0.0
+    terms: float = 0.0
 
     @property
     def splits_several(self) -> Flags:
@@ -59,10 +61,18 @@ class Schedule:
         return self.is_split.sum(1) > self.price.shape[1]
 
 
+def schedule_of(bandit: Bandit, lp: Relaxation, criterion: Criterion) -> Schedule:
+    """Solve the criterion's LP, for the budgets per arm and the shares of types of the long-run `lp`."""
+    if isinstance(criterion, Horizon):
+        return _solve_horizon(bandit, lp, criterion)
+    y = lp.dynamics.occupancy[None]
+    step = lp.reduced_cost[None], lp.price[None], y, np.count_nonzero(y, 1) > 1
+    return Schedule(lp.bound, criterion.weights, *step, lp.reward_range)
+
+
 @kept_with_owner(4)
 @phase("solving the LP over the horizon")
-def solve_horizon(bandit: Bandit, lp: Relaxation, horizon: Horizon) -> Schedule:
-    """Solve it for the budgets per arm and the shares of types that the long-run `lp` has."""
+def _solve_horizon(bandit: Bandit, lp: Relaxation, horizon: Horizon) -> Schedule:
     require_memory(_TABLES * 8 * horizon.steps * bandit.R.size, "use a shorter horizon")
     solver = Solver(bandit, lp, horizon)
     price, values, plan, reward_range = solver.solve()
@@ -73,6 +83,7 @@ def solve_horizon(bandit: Bandit, lp: Relaxation, horizon: Horizon) -> Schedule:
     shares = np.repeat(lp.shares, len(bandit.states))
     return Schedule(
         bound=solver.bound(values),
+        weights=horizon.weights,
         reduced_cost=reduced_cost,
         price=price / canonical_form(bandit).cost_range,
         occupancy=y,
@@ -98,9 +109,9 @@ def at_same_prices(schedule: Schedule, bandit: Bandit, lp: Relaxation, horizon: 
     )
 
 
-def looseness_note(horizon: Horizon, schedule: Schedule) -> list[str]:
+def looseness_note(schedule: Schedule) -> list[str]:
     """Return a warning if the bound may be noticeably above the value of the LP."""
-    if schedule.looseness < TIGHT * max(schedule.reward_range * horizon.weights.sum(), schedule.terms):
+    if schedule.looseness < TIGHT * max(schedule.reward_range * schedule.weights.sum(), schedule.terms):
         return []
     return [
         Note(

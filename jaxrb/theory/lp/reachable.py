@@ -68,7 +68,7 @@ def reachable_bound(bandit: Bandit, lp: Relaxation, start: Floats) -> float | No
     return bound if bound < lp.bound - _SAME_BOUND * lp.reward_range else lp.bound
 
 
-def unreachable_note(lp: Relaxation, reachable: float | None) -> list[str]:
+def unreachable_note(bound: float, reachable: float | None) -> list[str]:
     """Return a warning if the `reachable` bound is below the LP's, or could not be found."""
     if reachable is None:
         return [
@@ -78,13 +78,13 @@ def unreachable_note(lp: Relaxation, reachable: float | None) -> list[str]:
                 "be found.",
             )
         ]
-    if reachable == lp.bound:
+    if reachable == bound:
         return []
     return [
         Note(
             Code.BOUND_OUT_OF_REACH,
             "Arms cannot reach the LP's solution from their start: no policy earns more than "
-            f"{reachable:.9g} (reachable_bound), so {lp.bound - reachable:.4g} of any gap is not the "
+            f"{reachable:.9g} (reachable_bound), so {bound - reachable:.4g} of any gap is not the "
             "policy's fault. If the matrix holds several kinds of arm, give them as types.",
         )
     ]

@@ -87,9 +87,8 @@ def check_long_run(
 
 def check_horizon(problem: Problem, reward: Floats, loss: Floats) -> list[str]:
     """Hold the paths' total `reward` [seeds] against the bound less their total `loss` [seeds]."""
-    assert problem.horizon
     schedule = problem.schedule
-    weights = problem.horizon.weights
+    weights = schedule.weights
     best_rewards = problem.model.R.max(2) * weights.sum()
     paid = float(weights @ np.abs(schedule.price) @ problem.budget.highest_cost)
     n_trials = problem.n_arms * len(reward)

@@ -79,9 +79,9 @@ def never_acts(problem: Problem, cells: Ints) -> bool:
         return False
     resting = transitions(problem.model).of_actions(np.zeros(1, int))
     steps = distances(links_under(possible_moves(resting, 0)), is_start).ravel()
-    if (steps[cells] < (problem.horizon.steps if problem.horizon else np.inf)).any():
+    if (steps[cells] < problem.criterion.steps).any():
         return False
-    occupancy = problem.schedule.occupancy if problem.horizon else problem.lp.occupancy[None]
+    occupancy = problem.schedule.occupancy[..., np.repeat(problem.counts, problem.n_states) > 0]
     gain = problem.bound - problem.idle_reward
     return bool(occupancy[:, 1:].any() and gain > _LEAST_GAIN * (problem.reward_range + abs(problem.bound)))
 
