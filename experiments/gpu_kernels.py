@@ -117,7 +117,7 @@ def compile_for_h100(case: Case, attempt: Attempt = Attempt.COMMAND_BUFFER) -> T
     with device_settings(), tempfile.TemporaryDirectory() as folder:
         start = None if case.horizon else problem.start
         setup = choose_loop(problem, policy, start, None, CompileOptions(on_cpu=False))
-        inputs = step_inputs(policy, 0, setup.build_tables(), build_accumulator(problem))
+        inputs = step_inputs(policy, 0, setup.build_tables(), build_accumulator(problem, problem.schedule))
         paths = np.zeros(setup.chunk_size, np.uint32)
         chunk = jax.eval_shape(lambda *given: start_chunk(setup.loop, *given), (inputs, setup.start), paths)
         shapes = on_h100(inputs, (), PartitionSpec()), on_h100(chunk, (1,), PartitionSpec("chunks"))

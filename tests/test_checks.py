@@ -55,8 +55,8 @@ def test_a_bound_that_is_a_little_high_says_by_how_much(monkeypatch):
 )
 def test_a_gap_over_a_horizon_that_the_rewards_contradict_is_not_given(name, error):
     problem = make_problem(instance(name), 10, horizon=40)
-    wrong = replace(problem, given_schedule=replace(problem.schedule, bound=problem.bound + error))
-    result = measure(wrong, choose("lp-index", wrong.model), RunOptions(seeds=4096), progress=False)
+    vars(problem)["schedule"] = replace(problem.schedule, bound=problem.bound + error)
+    result = measure(problem, choose("lp-index", problem.model), RunOptions(seeds=4096), progress=False)
     assert (result.resolved, result.gap, result.gap_upper) == (False, None, None)
     assert codes(result) == [Code.FAILED_CHECK]
 

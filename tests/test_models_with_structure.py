@@ -167,7 +167,7 @@ def test_a_burn_in_that_ends_within_the_transient_is_unresolved():
 @pytest.mark.parametrize("seeds", [128, 1024])
 def test_a_run_whose_time_is_up_at_any_step_is_right_or_unresolved(seeds):
     problem = make_problem(case("slow-start.json"), 1000)
-    history = History(problem, Rollout(problem, build_policy("lp-index", problem), DeviceMesh(), seeds, 0))
+    history = History(Rollout(problem, build_policy("lp-index", problem), DeviceMesh(), seeds, 0))
     for _ in range(120):
         history.rollout.advance(12)
         history.remember()

@@ -26,6 +26,7 @@ from jaxrb.device.counting import total
 from jaxrb.engine.losses import REDUCED_COST, REWARD, STATE_MARKER, LossTables, build_loss_tables
 from jaxrb.model.views import beyond_papers_case
 from jaxrb.policies.core.faults import BROKEN_BUDGET, fault_if
+from jaxrb.theory.horizon.schedule import Schedule
 from jaxrb.theory.problem import Problem
 
 _FEW_CELLS = 64
@@ -252,15 +253,14 @@ def sums_by_arm(problem: Problem) -> bool:
     return problem.n_cells > max(problem.n_arms, _FEW_CELLS)
 
 
-def build_accumulator(problem: Problem, tally_every_seed: bool = False) -> Accumulator:
-    """Build the accumulator that suits the problem.
+def build_accumulator(problem: Problem, schedule: Schedule, tally_every_seed: bool = False) -> Accumulator:
+    """Build the accumulator that suits the problem. Over a horizon it has the costs of the `schedule`.
 
     Unless `tally_every_seed` is set, it may tally only a sample of the seeds.
     """
     losses = build_loss_tables(problem)
     least_reward = host_array(problem.lp.least_reward)
     if problem.horizon:
-        schedule = problem.schedule
         is_by_arm = sums_by_arm(problem)
         return (HorizonAccumulator if is_by_arm else HorizonTallyAccumulator)(
             losses,

@@ -18,9 +18,11 @@ from jaxrb.engine.accumulators import Accumulator, Means, Totals, build_accumula
 from jaxrb.engine.dispatch import choose_loop
 from jaxrb.engine.loops.counts import CountLoop
 from jaxrb.engine.loops.protocol import StepInputs, TablesT, advance_chunk, start_chunk
+from jaxrb.model.views import fit_of
 from jaxrb.policies.core.faults import FORBIDDEN_ACTION, require_no_faults
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Counts
+from jaxrb.theory.horizon.schedule import Schedule
 from jaxrb.theory.problem import Problem
 
 _FEWEST_DEFAULT_SEEDS = 32
@@ -37,10 +39,8 @@ class Rollout:
     Args:
         n_seeds: how many paths are wanted in all, or None for as many as suit the devices.
         seed: fixes the randomness.
-        start: [cells] where the arms begin. The default is the problem's start, which over a horizon
-            each path draws for itself.
+        start: [cells] where the arms begin, unless each path draws its own. The default is the problem's.
         tally_every_seed: keep a tally for each path, even where the accumulator could do without.
-        paths_end: treat the paths of a long-run problem as those of a horizon, in batches with drawn starts.
 
     Attributes:
         batch_size: the most paths that run side by side.
@@ -57,40 +57,51 @@ class Rollout:
         seed: int,
         start: Ints | None = None,
         tally_every_seed: bool = False,
-        paths_end: bool = False,
     ) -> None:
         self.mesh = mesh
-        self._problem = problem
-        self.policy = policy
+        self._wanted_seeds = n_seeds
         self._totals: Totals | None = None
-        self._accumulator = build_accumulator(problem, tally_every_seed)
-        is_long_run = problem.horizon is None and not paths_end
-        if start is None and is_long_run:
+        self._tally_every_seed = tally_every_seed
+        self._programs: dict[Any, tuple[Program[Any, Any, Any], Program[Any, Any, Any]]] = {}
+        # A horizon's length is a shape, so its program seldom serves another model, but for a fit's draws.
+        is_padded = not problem.criterion.draws_start or fit_of(problem.model).evidence is not None
+        self._options = CompileOptions(mesh.on_cpu, padded=is_padded)
+        self.load(problem, policy, seed, problem.schedule, start)
+
+    @device_settings()
+    def load(
+        self, problem: Problem, policy: Policy, seed: int, schedule: Schedule, start: Ints | None = None
+    ) -> None:
+        """Begin again with this problem's tables and this policy's params, and the `schedule`'s losses."""
+        mesh = self.mesh
+        self.problem = problem
+        self.policy = policy
+        self._accumulator = build_accumulator(problem, schedule, self._tally_every_seed)
+        if start is None and not problem.criterion.draws_start:
             start = problem.start
+        setup = choose_loop(problem, policy, start, self._wanted_seeds, self._options)
+        self.loop = setup.loop
+        self.options = setup.options
+        self.chunk_size = setup.chunk_size
+        usual = setup.default_seeds * mesh.size
+        self.batch_size = self._wanted_seeds or max(usual, _FEWEST_DEFAULT_SEEDS)
+        if start is None:
+            self.batch_size = min(usual, self._wanted_seeds or usual)
+        self._require_memory(setup.bytes_per_seed, is_long_run=start is not None)
 
-        with device_settings():
-            # A horizon's length is a shape, so its program seldom serves another problem, padded or not.
-            options = CompileOptions(mesh.on_cpu, padded=is_long_run or problem.is_one_of_many)
-            setup = choose_loop(problem, policy, start, n_seeds, options)
-            self.loop = setup.loop
-            self.chunk_size = setup.chunk_size
-            self.batch_size = setup.default_seeds * mesh.size
-            if is_long_run:
-                self.batch_size = n_seeds or max(self.batch_size, _FEWEST_DEFAULT_SEEDS)
-            elif n_seeds is not None:
-                self.batch_size = min(self.batch_size, n_seeds)
-            self._require_memory(setup.bytes_per_seed, is_long_run)
-
-            self.inputs = mesh.share(step_inputs(policy, seed, setup.build_tables(), self._accumulator))
-            self._last_steps = 0, 0
-            self._last_inputs = self.inputs
-            self._shared_start = self.inputs, mesh.share(setup.start)
-            example = self._shared_start, mesh.paths(1, self.chunk_size)[0]
-            self._start = Program(mesh, setup.options, start_chunk, self.loop, example)
-            self.restart(0, self.batch_size)
-            self._advance = Program(
-                mesh, setup.options, advance_chunk, self.loop, (self.inputs, self.waves[0]), in_place=True
-            )
+        self.inputs = mesh.share(step_inputs(policy, seed, setup.build_tables(), self._accumulator))
+        self._last_steps = 0, 0
+        self._last_inputs = self.inputs
+        self._shared_start = self.inputs, mesh.share(setup.start)
+        example = self._shared_start, mesh.paths(1, self.chunk_size)[0]
+        leaves, structure = jax.tree.flatten(example)
+        shapes = self.loop, self.options, structure, *map(jax.typeof, leaves)
+        if shapes not in self._programs:
+            begin = Program(mesh, self.options, start_chunk, self.loop, example)
+            first = self.inputs, begin(*example)
+            self._programs[shapes] = begin, Program(mesh, self.options, advance_chunk, self.loop, first, True)
+        self._start, self._advance = self._programs[shapes]
+        self.restart(0, self.batch_size)
 
     @property
     def totals(self) -> Totals:
@@ -124,7 +135,7 @@ class Rollout:
         assert isinstance(sees, Counts)
         others = copy.copy(self)
         with device_settings():
-            groups = sees.first_groups(self.policy.params, host_array(self._problem.start, np.int32))
+            groups = sees.first_groups(self.policy.params, host_array(self.problem.start, np.int32))
             others._shared_start = self.inputs, self.mesh.share(host_array(groups, np.int32))
         others.restart(self.n_seeds, min(self.n_seeds, self.chunk_size))
         return others
@@ -132,7 +143,7 @@ class Rollout:
     def advance(self, steps: int) -> None:
         """Take so many `steps` on every path. Raise an error if the policy breaks a promise in any."""
         end = self.time + steps
-        most_steps = (2**31 - 1) // self._problem.n_arms  # the device tallies in int32
+        most_steps = (2**31 - 1) // self.problem.n_arms  # the device tallies in int32
         while self.time < end:
             until = min(end, self.time + most_steps)
             earlier_tally = self.totals.tally if self.time else 0
@@ -144,12 +155,12 @@ class Rollout:
 
     def means(self, totals: Totals) -> Means:
         """Turn this rollout's `totals`, or a difference of two of them, into each path's means."""
-        return self._accumulator.means(totals, self._problem.n_arms)
+        return self._accumulator.means(totals, self.problem.n_arms)
 
     def group_sizes(self) -> Ints:
         """Return how many arms are in each group now [seeds, G], for a policy that sees counts."""
         if not isinstance(self.loop, CountLoop):  # the fast path for a priority list, which has one group
-            return np.full((self.n_seeds, 1), self._problem.n_arms)
+            return np.full((self.n_seeds, 1), self.problem.n_arms)
         with device_settings():
             groups = [jax.vmap(self.loop.groups)(wave.state) for wave in self.waves]
         return self.mesh.collect(groups, self.n_seeds).sum(2)
@@ -166,7 +177,7 @@ class Rollout:
         return self._last_inputs
 
     def _require_memory(self, state_bytes: int, is_long_run: bool) -> None:
-        total_bytes = 8 * (self._problem.lp.reduced_cost.size if self._accumulator.tallies_every_seed else 4)
+        total_bytes = 8 * (self.problem.lp.reduced_cost.size if self._accumulator.tallies_every_seed else 4)
         if is_long_run:
             with_padding = self.batch_size + self.chunk_size * self.mesh.size
             require_memory(
@@ -179,16 +190,16 @@ class Rollout:
         """Bring the sums to the host. The device's tally holds only the steps of its last call."""
         collect = self.mesh.collect
         tallies, faults, events, running = zip(*(wave.sums for wave in self.waves), strict=True)
-        require_no_faults(self._problem, self.policy.name, collect(faults, self.n_seeds))
-        if self._problem.horizon:  # each step has its own costs, so the sum of the tallies means nothing
-            tally = np.zeros((1, *self._problem.lp.reduced_cost.shape), np.int64)
+        require_no_faults(self.problem, self.policy.name, collect(faults, self.n_seeds))
+        if self.problem.horizon:  # each step has its own costs, so the sum of the tallies means nothing
+            tally = np.zeros((1, *self.problem.lp.reduced_cost.shape), np.int64)
         elif self._accumulator.tallies_every_seed:
             tally = collect(tallies, self.n_seeds).astype(np.int64)
         else:
             tally = collect(tallies, math.ceil(self.n_seeds / self.chunk_size)).sum(0, keepdims=True)
-        if self._problem.budget.allowed is not None:
-            is_forbidden = tally[:, ~self._problem.budget.allowed].any()
-            require_no_faults(self._problem, self.policy.name, np.where(is_forbidden, FORBIDDEN_ACTION, 0))
+        if self.problem.budget.allowed is not None:
+            is_forbidden = tally[:, ~self.problem.budget.allowed].any()
+            require_no_faults(self.problem, self.policy.name, np.where(is_forbidden, FORBIDDEN_ACTION, 0))
         return Totals(
             steps, earlier_tally + tally, collect(events, self.n_seeds), collect(running, self.n_seeds)
         )

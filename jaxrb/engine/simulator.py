@@ -114,7 +114,11 @@ def simulator(
         setup = choose_loop(problem, built, None if problem.horizon else problem.start, None, options)
         tally_only = Accumulator(build_loss_tables(problem), tallies_every_seed=True)
         first_inputs = step_inputs(built, 0, setup.build_tables(), tally_only)
-        constants = first_inputs, setup.start, build_accumulator(problem) if problem.horizon else tally_only
+        constants = (
+            first_inputs,
+            setup.start,
+            build_accumulator(problem, problem.schedule) if problem.horizon else tally_only,
+        )
     loop = setup.loop
 
     def inputs_of(keys: Array, time: Array) -> tuple[StepInputs[Any], Start, LossTables]:

@@ -1,13 +1,16 @@
 """Time a run, and show its progress."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from jaxrb.base.errors import NotApplicable
 from jaxrb.base.progress import Phase, duration, phase, showing_progress
 from jaxrb.device.devices import from_first_process, is_first_process
 from jaxrb.engine.rollout import Rollout
+
+T = TypeVar("T")
 
 # Ctrl-C and the deadline are noticed between blocks.
 _BLOCK_SECONDS = 0.2
@@ -30,12 +33,30 @@ class Clock:
         """The share of the allowed time that has been used. It may pass 1."""
         return self.spent / self._max_seconds
 
+    @property
+    def seconds_left(self) -> float:
+        """The allowed time that has not been used. It may be negative."""
+        return self._max_seconds - self.spent
+
     @contextmanager
     def running(self) -> Iterator[None]:
         """Count the time that is spent inside this context."""
         began = time.perf_counter()
         yield
         self.spent += from_first_process(time.perf_counter() - began)
+
+    def turns(
+        self, waiting: Callable[[], Mapping[T, Any]], is_owed: Callable[[T], bool] = lambda job: False
+    ) -> Iterator[T]:
+        """Yield whichever of the jobs has had least, by what `waiting` gives for each, until none waits.
+
+        Once the time is up, it ends at the first job that is not owed a turn.
+        """
+        while had := waiting():
+            job = min(had, key=had.__getitem__)
+            if self.share_spent >= 1 and not is_owed(job):
+                return
+            yield job
 
     def advance(self, rollout: Rollout, until: int) -> None:
         """Take as many steps towards the time `until` as fit in a fraction of a second."""
@@ -65,7 +86,7 @@ class Clock:
                 f"{self._max_seconds:g} s: take fewer steps or arms, allow more seconds, "
                 "or fix the number of seeds"
             )
-        if self.spent + seconds > self._max_seconds:
+        if seconds > self.seconds_left:
             self._line.announce(seconds)
         self._line.draw(status, self.share_spent)
 

@@ -9,6 +9,7 @@ from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, NoExponent, NotApplicable, OutOfMemory, policy_not_applicable
 from jaxrb.base.progress import showing_progress
 from jaxrb.device.devices import DeviceMesh, from_first_process, is_first_process
+from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.horizon import HorizonAverage
 from jaxrb.estimate.average.long_run import LongRunAverage
 from jaxrb.estimate.caveats import policy_caveats, policy_warnings, start_caveats
@@ -118,7 +119,9 @@ class Measurement:
         self._mesh = DeviceMesh(options.devices)
         if options.method != "rare":
             average = HorizonAverage if problem.horizon else LongRunAverage
-            self._runs.append(average(problem, self._policy, options, self._mesh))
+            self._runs.append(
+                average(Rollout(problem, self._policy, self._mesh, options.seeds, options.seed), options)
+            )
 
     def expect_rare_events(self) -> None:
         """Begin to compile the program of method rare too, for a later measurement to find ready."""

@@ -5,16 +5,19 @@ those terms from the rewards leaves their mean as it was. If h is the value of a
 most of the luck of the moves. With the LP's bias as h, what is left is T·bound − Σ c·Y + h·X₀ − h·X_T.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.arrays import Floats
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
-from jaxrb.estimate.clock import Clock
+from jaxrb.estimate.batches import Batches
+from jaxrb.estimate.options import RunOptions
 from jaxrb.model.views import by_action, transitions
 from jaxrb.policies.core.policy import Policy
+from jaxrb.theory.criterion import FirstSteps
 from jaxrb.theory.problem import Problem
 
 _MOST_SWEEPS = 200
@@ -35,65 +38,28 @@ def state_values(problem: Problem, steps: int) -> Floats:
     return value
 
 
-class RewardCurves:
-    """Runs batches of paths of one policy, and records each path's reward per arm up to each of the `times`.
+def reward_curves(
+    problem: Problem, policy: Policy, options: RunOptions, times: list[int], value: Floats
+) -> Batches:
+    """Return batches that keep each path's reward per arm up to each of the `times`, as [paths, times].
 
-    Args:
-        problem: a long-run problem. Its paths end at the last of the times.
-        value: [K, S] the function h.
+    The problem is of the long run, and `value` [K, S] is h. Rewards are counted from the highest one, since
+    a constant in them cancels in a regret and would only cost digits.
     """
+    model = problem.model
+    first_steps = replace(problem, criterion=FirstSteps())
+    mesh = DeviceMesh(options.devices)
+    rollout = Rollout(first_steps, policy, mesh, options.seeds, options.seed, tally_every_seed=True)
+    by_row = model.R - model.R.max(), value[..., None] + 0 * model.R, transitions(model).expected(value)
+    tables = np.stack([by_action(table).ravel() for table in by_row], 1) / problem.n_arms
 
-    def __init__(
-        self,
-        problem: Problem,
-        policy: Policy,
-        mesh: DeviceMesh,
-        n_seeds: int | None,
-        seed: int,
-        times: Ints,
-        value: Floats,
-    ) -> None:
-        model = problem.model
-        self._rollout = Rollout(problem, policy, mesh, n_seeds, seed, tally_every_seed=True, paths_end=True)
-        self._name = policy.name
-        self._times = times.tolist()
-        # A constant in the rewards cancels in a regret, and would only cost digits.
-        tables = model.R - model.R.max(), value[..., None] + 0 * model.R, transitions(model).expected(value)
-        self._tables = np.stack([by_action(table).ravel() for table in tables], 1) / problem.n_arms
-        self._batches: list[Floats] = []
-        self.n_paths = 0
-
-    @property
-    def curves(self) -> Floats:
-        """The rewards [paths, times] of the paths that have ended, counted from the highest reward."""
-        return np.concatenate(self._batches) if self._batches else np.zeros((0, len(self._times)))
-
-    def add_batch(self, clock: Clock, most_paths: int, report: Callable[[str, int, float], None]) -> None:
-        """Run one more batch of paths, but not beyond `most_paths` in all.
-
-        `report` is given a status, the size of the batch, and the share of its steps that are done.
-        """
-        rollout = self._rollout
-        rollout.wait()
-        with clock.running():
-            rollout.restart(self.n_paths, min(rollout.batch_size, most_paths - self.n_paths))
+    def read(stops: Iterator[int]) -> Floats:
         # For each number of steps: the sums of the rewards, of h, and of the mean of h after the step.
         sums = {0: np.zeros((3, rollout.n_seeds))}
-        for stop in sorted({1, *self._times, *(time - 1 for time in self._times)} - {0}):
-            while rollout.time < stop:
-                clock.advance(rollout, stop)
-                report(
-                    f"{self._name}, after {self.n_paths:,} paths",
-                    rollout.n_seeds,
-                    rollout.time / self._times[-1],
-                )
-            with clock.running():
-                tally = rollout.totals.tally.reshape(rollout.n_seeds, -1).astype(float)
-                sums[stop] = np.einsum("pr,rt->tp", tally, self._tables)
+        for stop in stops:
+            tally = rollout.totals.tally.reshape(rollout.n_seeds, -1).astype(float)
+            sums[stop] = np.einsum("pr,rt->tp", tally, tables)
+        luck = {time: sums[time][1] - sums[1][1] - sums[time - 1][2] for time in times}
+        return np.column_stack([sums[time][0] - luck[time] for time in times])
 
-        def reward_by(time: int) -> Floats:
-            luck = sums[time][1] - sums[1][1] - sums[time - 1][2]
-            return sums[time][0] - luck
-
-        self._batches.append(np.column_stack([*map(reward_by, self._times)]))
-        self.n_paths += rollout.n_seeds
+    return Batches(rollout, sorted({1, *times, *(time - 1 for time in times)} - {0}), read)

@@ -10,12 +10,12 @@ from jaxrb.base.arguments import whole_number
 from jaxrb.base.codes import Code, code_of
 from jaxrb.base.errors import InputError, PolicyNotApplicable
 from jaxrb.base.limits import USUAL_DRAWS
-from jaxrb.base.progress import showing_progress
+from jaxrb.base.progress import Phase, showing_progress
 from jaxrb.device.devices import is_first_process
 from jaxrb.device.padding import MANY_TRANSITIONS
 from jaxrb.device.programs import clear_queue
 from jaxrb.estimate import ranking
-from jaxrb.estimate.clock import start_clock
+from jaxrb.estimate.clock import Clock, start_clock
 from jaxrb.estimate.gap import Measurement
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import INTERRUPTED, Gap, Interrupted
@@ -109,20 +109,20 @@ def run_comparison(
     for note in problem.notes:
         if code_of(note) is Code.NO_BUDGET:
             raise InputError(f"there is nothing to compare. {note}")
-    if draws and fit_of(problem.model).evidence:
-        problem = replace(problem, is_one_of_many=True)
+    evidence = fit_of(problem.model).evidence
+    draws = draws if evidence else 0
     is_patient = policies is not None
     if policies is None:
         policies = [one.name for one in usual_policies()]
-        if problem.horizon and fit_of(problem.model).evidence:
+        if problem.horizon and evidence:
             policies = [*policies, EXPLORER]
-    run = _ComparisonRun(problem, choose_all(policies, problem.model), options, progress, on_row)
+    run = _ComparisonRun(problem, choose_all(policies, problem.model), options, progress, on_row, draws)
     try:
         if not is_patient:
             run.skip_slow_builds()
         run.first_round(trains_only_if_useful=not is_patient)
         run.closer_looks()
-        if problem.is_one_of_many:
+        if draws:
             run.on_plausible_models(draws)
     except KeyboardInterrupt:
         raise Interrupted(run.summary([INTERRUPTED])) from None
@@ -148,15 +148,15 @@ class _ComparisonRun:
         options: RunOptions,
         progress: bool,
         on_row: Callable[[Gap], None],
+        draws: int,
     ) -> None:
         self._problem = problem
         self._choices = choices
         self._options = options
         self._progress = progress
         self._on_row = on_row
-        self._seconds_for_draws = _DRAWS_SHARE * options.max_seconds if problem.is_one_of_many else 0.0
-        self._seconds_left = options.max_seconds - self._seconds_for_draws
-        self._first_seconds = _FIRST_ROUND_SHARE * self._seconds_left / len(choices)
+        self._clock = Clock(options.max_seconds * (1 - _DRAWS_SHARE if draws else 1), Phase("ranking"))
+        self._first_seconds = _FIRST_ROUND_SHARE * self._clock.seconds_left / len(choices)
         self._drawn: DrawnRuns | None = None
         self._rows: dict[str, Gap] = {}
         self._skipped: dict[str, str] = {}
@@ -200,13 +200,19 @@ class _ComparisonRun:
             self._prepare(name, self._first_seconds, ranking.ROUGH).expect_rare_events()
 
         given_up: set[str] = set()
-        while wanted := self._in_doubt(given_up):
-            # The least measured goes first, so that no one policy takes all that is left.
-            name = min(wanted, key=lambda name: (name in compiling, self._last_run[name].seconds))
+
+        def waiting() -> dict[str, tuple[bool, float]]:
+            return {
+                name: (name in compiling, self._last_run[name].seconds) for name in self._in_doubt(given_up)
+            }
+
+        for name in self._clock.turns(waiting):
+            wanted = self._in_doubt(given_up)
             compiling.discard(name)
             before = self._last_run[name]
             seconds = min(
-                self._seconds_left / len(wanted), _MOST_GROWTH * max(before.seconds, self._first_seconds)
+                self._clock.seconds_left / len(wanted),
+                _MOST_GROWTH * max(before.seconds, self._first_seconds),
             )
             if seconds < _LEAST_GROWTH * before.seconds:
                 given_up.add(name)
@@ -221,7 +227,7 @@ class _ComparisonRun:
         choices = {
             row.policy: self._choices[row.policy] for row in ranking.best_first([*self._rows.values()])
         }
-        seconds = self._seconds_for_draws + max(self._seconds_left, 0)
+        seconds = _DRAWS_SHARE * self._options.max_seconds + max(self._clock.seconds_left, 0)
         self._drawn = DrawnRuns(self._problem, models, choices, replace(self._options, max_seconds=seconds))
         with showing_progress(self._progress and is_first_process()):
             self._drawn.run(draws)
@@ -287,7 +293,7 @@ class _ComparisonRun:
                 self._rows.pop(name, None)
                 return
             finally:
-                self._seconds_left -= clock.spent
+                self._clock.spent += clock.spent
                 self._last_run[name] = _LastRun(clock.spent, rtol)
         # The user did not ask for this relative error, so falling short of it is no news.
         row = replace(row, warnings=[note for note in row.warnings if code_of(note) is not Code.OUT_OF_TIME])

@@ -24,11 +24,11 @@ from jaxrb.estimate.average.long_run import LongRunAverage
 from jaxrb.estimate.clock import Clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.fitting.plausible import PlausibleModels
-from jaxrb.model.bandit import expand, rebuilt, source_of
+from jaxrb.model.bandit import Bandit, expand, rebuilt, source_of
 from jaxrb.model.views import space_of
 from jaxrb.policies.core.choice import Choice
 from jaxrb.policies.core.policy import Policy
-from jaxrb.theory.lp.relaxation import solve_relaxation
+from jaxrb.theory.horizon.schedule import Schedule, at_same_prices
 from jaxrb.theory.problem import Problem
 
 _TAIL = 0.05
@@ -95,7 +95,6 @@ class DrawnRuns:
         self._models = models
         self._choices = choices
         self._options = options
-        self._mesh = DeviceMesh(options.devices)
         self._draws = 0
         self._unsolved = 0
         self._gains: dict[str, list[float]] = {}
@@ -111,6 +110,9 @@ class DrawnRuns:
         if not policies:
             return
         seconds = self._options.max_seconds
+        first = next(iter(policies.values()))
+        n_paths = None if self._problem.horizon else _PATHS
+        self._rollout = Rollout(self._problem, first, DeviceMesh(self._options.devices), n_paths, 0)
         with phase("running on plausible models") as line:
             clock = Clock(seconds, line)
             own_clocks = {name: Clock(_MOST_SHARES * seconds / len(policies), line) for name in policies}
@@ -168,58 +170,46 @@ class DrawnRuns:
         fitted = source_of(self._problem.model)
         truth = rebuilt(fitted, P=P, R=fitted.R + reward_errors)
         try:
-            problem = self._problem.run_on(expand(truth, space_of(self._problem.model)))
+            problem, schedule = _run_on(self._problem, expand(truth, space_of(self._problem.model)))
         except InputError:
             self._unsolved += 1
             return
-        room = problem.bound - problem.idle_reward
-        rounding = 1e-9 * problem.reward_range * problem.criterion.weights.sum()
-        for name, policy in list(policies.items()):
-            if clocks[name].share_spent >= 1:
-                continue
+        room = schedule.bound - problem.idle_reward
+        rounding = 1e-9 * schedule.reward_range * schedule.weights.sum()
+
+        def run(policy: Policy) -> tuple[float, bool]:
+            """Return what the policy loses against the schedule's bound, and whether that had not settled."""
+            if problem.is_lossless:
+                return 0.0, False
+            rollout = self._rollout
+            rollout.load(problem, policy, seed, schedule)
+            if problem.horizon:
+                rollout.advance(problem.horizon.steps)
+                return float(rollout.means(rollout.totals).loss.mean()), False
+            average = LongRunAverage(rollout, RunOptions(steps=_STEPS))
+            average.run(Clock(self._options.max_seconds / (MANY_DRAWS * len(self._gains)), line))
+            window = average.window()
+            assert window
+            return float(window.loss.mean()), window.is_unsettled
+
+        for name in [name for name in policies if clocks[name].share_spent < 1]:
             try:
                 with clocks[name].running():
-                    loss = self._loss(problem, policy, seed, line)
-            except (
-                InputError
-            ) as error:  # a user's policy may break its budget in states that only a draw visits
+                    loss, is_unsettled = run(policies[name])
+            except InputError as error:  # a user's policy may break its budget where only a draw goes
                 self._why_none[name] = str(error)
                 del policies[name], self._gains[name]
                 self._replanned.clear()
                 continue
+            self._unsettled[name] += is_unsettled
             self._losses[name].append(loss)
             self._gains[name].append(room - loss if abs(room - loss) > rounding else 0.0)
-            if (
-                name == self._first_planner()
-                and len(self._replanned) < _MOST_REPLANNED
-                and replanning.share_spent < 1
-            ):
+            may_replan = len(self._replanned) < _MOST_REPLANNED and replanning.share_spent < 1
+            if may_replan and name == self._first_planner():
                 # A policy may not apply to a drawn model, as whittle does not to one that is not indexable.
                 with replanning.running(), suppress(InputError):
-                    informed = self._choices[name].build(_knowing(problem))
-                    self._replanned.append(
-                        (loss, loss - self._loss(problem, informed, seed, line, counts=False))
-                    )
-
-    def _loss(self, problem: Problem, policy: Policy, seed: int, line: Phase, counts: bool = True) -> float:
-        """Return what the policy loses against the problem's bound.
-
-        A run that `counts` notes if it settled.
-        """
-        if problem.horizon:
-            rollout = Rollout(problem, policy, self._mesh, None, seed)
-            rollout.advance(problem.horizon.steps)
-            return float(rollout.means(rollout.totals).loss.mean())
-        if problem.is_lossless:
-            return 0.0
-        options = RunOptions(seeds=_PATHS, steps=_STEPS, seed=seed)
-        average = LongRunAverage(problem, policy, options, self._mesh)
-        average.run(Clock(self._options.max_seconds / (MANY_DRAWS * len(self._gains)), line))
-        window = average.window()
-        assert window
-        if counts and window.is_unsettled:
-            self._unsettled[policy.name] += 1
-        return float(window.loss.mean())
+                    informed = self._choices[name].build(problem.with_model(problem.model))
+                    self._replanned.append((loss, loss - run(informed)[0]))
 
     def _warnings(self, by_policy: dict[str, Floats]) -> list[str]:
         notes: list[str] = [
@@ -248,7 +238,14 @@ class DrawnRuns:
         return notes
 
 
-def _knowing(problem: Problem) -> Problem:
-    """Return the problem in which policies are planned with the model that they are run on."""
-    lp = solve_relaxation(problem.model, problem.lp.alphas, problem.counts)
-    return replace(problem, planning_model=problem.model, lp=lp, given_schedule=None)
+def _run_on(problem: Problem, truth: Bandit) -> tuple[Problem, Schedule]:
+    """Return the problem in which arms move as in `truth`, and a schedule to count their losses by.
+
+    Over a horizon it has the fitted problem's prices, so that no LP is solved.
+    """
+    if problem.horizon:
+        return replace(problem, model=truth), at_same_prices(
+            problem.schedule, truth, problem.lp, problem.horizon
+        )
+    drawn = replace(problem.with_model(truth), planning_model=problem.planning_model)
+    return drawn, drawn.schedule

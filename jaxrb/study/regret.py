@@ -16,12 +16,13 @@ from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
 from jaxrb.base.statistics import mean_and_error, rests_on_few
-from jaxrb.device.devices import DeviceMesh, is_first_process
+from jaxrb.device.devices import is_first_process
 from jaxrb.device.programs import clear_queue
+from jaxrb.estimate.batches import Batches, run_batches
 from jaxrb.estimate.clock import Clock, start_clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import INTERRUPTED, Interrupted
-from jaxrb.estimate.reward_curve import RewardCurves, state_values
+from jaxrb.estimate.reward_curve import reward_curves, state_values
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose, choose_all
 from jaxrb.policies.core.policy import Policy
@@ -178,10 +179,7 @@ def regret(
 
 
 class _RegretRun:
-    """Adds paths to the policies whose regret is not yet precise.
-
-    Path i of each is paired with that of `against`.
-    """
+    """Runs each policy's paths, and pairs path i of each with that of `against`."""
 
     def __init__(
         self, problem: Problem, steps: int, choices: dict[str, Choice], against: Choice, options: RunOptions
@@ -205,54 +203,33 @@ class _RegretRun:
         notes = [note for choice in (*choices.values(), against) for note in choice.warnings]
         notes += [note for policy in policies for note in policy.warnings]
         self._notes = [*problem.warnings, *dict.fromkeys(notes)]
-        mesh = DeviceMesh(options.devices)
         value = state_values(problem, steps)
-        *own, self._informed = [
-            RewardCurves(problem, policy, mesh, options.seeds, options.seed, self._times, value)
-            for policy in policies
+        *self._runs, self._informed = [
+            reward_curves(problem, policy, options, self._times.tolist(), value) for policy in policies
         ]
-        self._rewards = dict(zip(choices, own, strict=True))
 
     def run(self, clock: Clock) -> None:
         """Go on until the fixed number of paths is done, or else all errors are small or the time is up."""
-        fixed_paths = self._options.seeds
-        everyone = [*self._rewards.values(), self._informed]
-
-        def report(status: str, batch_size: int, done: float) -> None:
-            if fixed_paths:
-                ended = sum(rewards.n_paths for rewards in everyone)
-                clock.show(status, (ended + batch_size * done) / (fixed_paths * len(everyone)))
-            else:
-                clock.show_batch(status, done)
-
-        wanted = dict.fromkeys(self._rewards, fixed_paths or self._fewest_paths)
-        while behind := [name for name, rewards in self._rewards.items() if rewards.n_paths < wanted[name]]:
-            name = min(behind, key=lambda name: self._rewards[name].n_paths)
-            rewards = self._rewards[name]
-            if not fixed_paths and clock.share_spent >= 1 and rewards.n_paths > 1:
-                return
-            rewards.add_batch(clock, fixed_paths or _MOST_PATHS, report)
-            while self._informed.n_paths < rewards.n_paths:
-                self._informed.add_batch(clock, fixed_paths or _MOST_PATHS, report)
-            # Looking only when the paths have doubled keeps a lucky error bar from ending the run.
-            if not fixed_paths and rewards.n_paths >= wanted[name] and not self._is_precise(name):
-                wanted[name] = min(2 * rewards.n_paths, _MOST_PATHS)
+        if fixed := self._options.seeds:
+            return run_batches(clock, self._runs, fixed, fixed, None, self._informed)
+        run_batches(clock, self._runs, self._fewest_paths, _MOST_PATHS, self._is_precise, self._informed)
 
     def result(self, is_interrupted: bool) -> Regret:
         """Return what has been measured so far."""
         rows = []
         notes = [*self._notes, INTERRUPTED] if is_interrupted else [*self._notes]
-        for name in self._rewards:
-            regrets = self._regrets(name)
-            if not len(regrets):
-                continue
+        for run in (run for run in self._runs if run.n_paths and self._informed.n_paths):
+            name = run.rollout.policy.name
+            regrets = self._regrets(run)
             errors = np.full(len(self._times), np.nan)
             if len(regrets) > 1:
                 errors = regrets.std(0, ddof=1) / np.sqrt(len(regrets))
             rows.append(
                 RegretCurve(policy=name, regret=regrets.mean(0), regret_se=errors, seeds=len(regrets))
             )
-            notes += self._doubts(name, may_run_out=not is_interrupted and self._options.seeds is None)
+            notes += self._doubts(
+                name, regrets[:, -1], may_run_out=not is_interrupted and self._options.seeds is None
+            )
         return Regret(
             name=self._problem.model.name,
             arms=self._problem.n_arms,
@@ -265,20 +242,19 @@ class _RegretRun:
             warnings=notes,
         )
 
-    def _regrets(self, name: str) -> Floats:
+    def _regrets(self, run: Batches) -> Floats:
         """Return the regret [paths, times] on each path that both policies have ended."""
-        n_paths = min(self._rewards[name].n_paths, self._informed.n_paths)
-        regrets = self._informed.curves[:n_paths] - self._rewards[name].curves[:n_paths]
+        n_paths = min(run.n_paths, self._informed.n_paths)
+        regrets = self._informed.by_path[:n_paths] - run.by_path[:n_paths]
         rounding = 1e-11 * self._problem.lp.reward_range * self._times
         return np.where(np.abs(regrets) > rounding, regrets, 0)
 
-    def _is_precise(self, name: str) -> bool:
-        final = self._regrets(name)[:, -1]
+    def _is_precise(self, run: Batches) -> bool:
+        final = self._regrets(run)[:, -1]
         mean, error = mean_and_error(final)
         return (error or 0) <= self._options.rtol * abs(mean) and not rests_on_few(final)
 
-    def _doubts(self, name: str, may_run_out: bool) -> list[str]:
-        final = self._regrets(name)[:, -1]
+    def _doubts(self, name: str, final: Floats, may_run_out: bool) -> list[str]:
         mean, error = mean_and_error(final)
         if error is None:
             return [Note(Code.TOO_FEW_SEEDS, f"{name}: a single path gives no error bar.")]

@@ -33,6 +33,12 @@ class LongRun:
     unit = "per arm and per step"
 
 
+class FirstSteps(LongRun):
+    """Judges the first steps of many paths by the costs of the long run, as `regret` does."""
+
+    draws_start = True
+
+
 @dataclass(frozen=True)
 class Horizon:
     """Judges by the total reward per arm over so many `steps`, with step t weighted by `discount`**t.

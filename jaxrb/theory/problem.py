@@ -18,7 +18,7 @@ from jaxrb.model.views import by_type, default_arms, transitions
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.exact.markov import idle_reward, idle_total
-from jaxrb.theory.horizon.schedule import Schedule, at_same_prices, looseness_note, schedule_of
+from jaxrb.theory.horizon.schedule import Schedule, looseness_note, schedule_of
 from jaxrb.theory.lp.graphs import end_components, links_under, possible_moves, reachable
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.lp.reachable import reachable_bound
@@ -40,8 +40,6 @@ class Problem:
         budget: what they may spend in a step.
         lp: the long-run LP of `model`. The bound and the losses come from `schedule`.
         notes: warnings about how N and the budget were rounded.
-        given_schedule: what stands in for the solution over a horizon, in a problem made by `run_on`.
-        is_one_of_many: whether other models of its shape will be run too, and should share its programs.
         read_log: gives the counts that learners start from, if the planning model is a fit.
     """
 
@@ -52,8 +50,6 @@ class Problem:
     budget: Budget
     lp: Relaxation
     notes: tuple[str, ...] = ()
-    given_schedule: Schedule | None = None
-    is_one_of_many: bool = False
     read_log: Callable[[], LoggedCounts | None] | None = None
 
     @property
@@ -64,7 +60,7 @@ class Problem:
     @cached_property
     def schedule(self) -> Schedule:
         """The solution of the criterion's LP, step by step."""
-        return self.given_schedule or schedule_of(self.model, self.lp, self.criterion)
+        return schedule_of(self.model, self.lp, self.criterion)
 
     @property
     def bound(self) -> float:
@@ -87,21 +83,12 @@ class Problem:
 
     def for_planning(self) -> "Problem":
         """Return the problem that policies are built for: the one in which the planning model is true."""
-        if self.plans_with_true_model:
-            return self
-        lp = solve_relaxation(self.planning_model, self.lp.alphas, self.counts)
-        return replace(self, model=self.planning_model, lp=lp)
+        return self if self.plans_with_true_model else self.with_model(self.planning_model)
 
-    def run_on(self, truth: Bandit) -> "Problem":
-        """Return the problem in which arms move as in `truth`, to measure policies that are already built.
-
-        Over a horizon it keeps this problem's prices, so its bound is good for nothing but finding rewards.
-        """
-        if self.horizon:
-            return replace(
-                self, model=truth, given_schedule=at_same_prices(self.schedule, truth, self.lp, self.horizon)
-            )
-        return replace(self, model=truth, lp=solve_relaxation(truth, self.lp.alphas, self.counts))
+    def with_model(self, model: Bandit) -> "Problem":
+        """Return the problem in which arms move as in another `model` of this shape, and policies know it."""
+        lp = solve_relaxation(model, self.lp.alphas, self.counts)
+        return replace(self, model=model, planning_model=model, lp=lp)
 
     @property
     def idle_reward(self) -> float:

@@ -46,7 +46,7 @@ def test_every_rollout_lowers_for_cuda_with_no_host_callback(name, policy, arms)
     built = build_policy(policy, problem)
     with jax.enable_x64(True):
         setup = choose_loop(problem, built, problem.start, None, CompileOptions(on_cpu=False))
-        tables, accumulator = setup.build_tables(), build_accumulator(problem)
+        tables, accumulator = setup.build_tables(), build_accumulator(problem, problem.schedule)
         inputs = StepInputs(np.int32(0), np.int32(9), np.uint32(0), built.params, None, tables, accumulator)
 
         def rollout(inputs, start, paths):

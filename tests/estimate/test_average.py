@@ -135,9 +135,8 @@ def test_a_gap_of_zero_is_reported_only_where_it_is_proved():
 
 def test_memory_does_not_grow_with_the_steps():
     problem = make_problem(THREE, 10)
-    averager = LongRunAverage(
-        problem, build_policy("lp-index", problem), RunOptions(seeds=16, rtol=1e-9), DeviceMesh()
-    )
+    rollout = Rollout(problem, build_policy("lp-index", problem), DeviceMesh(), 16, 0)
+    averager = LongRunAverage(rollout, RunOptions(rtol=1e-9))
     with start_clock(1e9, "", False) as clock:
         averager.run(clock, pause=lambda: averager._history.now > 100_000)
     assert len(averager._history.snapshots) <= 16

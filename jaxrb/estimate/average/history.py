@@ -3,7 +3,6 @@
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.window import Window
 from jaxrb.estimate.average.window_stats import WindowStats, read_window_stats
-from jaxrb.theory.problem import Problem
 
 # A window or its second half never begins before this share of the time that it spans.
 _EARLIEST_SHARE = 0.4
@@ -14,9 +13,8 @@ OPENING_SHARE = 1 / 16
 class History:
     """Holds a `rollout`, and the `snapshots` of its totals by the step at which each was taken."""
 
-    def __init__(self, problem: Problem, rollout: Rollout, fixed_burn_in: int | None = None) -> None:
+    def __init__(self, rollout: Rollout, fixed_burn_in: int | None = None) -> None:
         self._fixed_burn_in = fixed_burn_in
-        self._problem = problem
         self.rollout = rollout
         self.snapshots = {0: rollout.totals}
 
@@ -49,7 +47,7 @@ class History:
         end = self._end_of_opening(begin)
         opening = self._stats(begin, end) if begin < end < middle else None
         return Window(
-            self._problem, begin, self._stats(begin, self.now), halves, opening, self.rollout.policy
+            self.rollout.problem, begin, self._stats(begin, self.now), halves, opening, self.rollout.policy
         )
 
     def last_half(self) -> Window:

@@ -1,6 +1,7 @@
 """Method average over a horizon. It runs whole paths, which are independent and need no burn-in."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,14 @@ import numpy as np
 from jaxrb.base.arrays import Floats
 from jaxrb.base.limits import MAX_SEEDS
 from jaxrb.base.statistics import effective_count, mean_and_error
-from jaxrb.device.devices import DeviceMesh
-from jaxrb.engine.accumulators import Means
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.samples import KnownGap, Samples, judge, rule_of_three, worst_loss
+from jaxrb.estimate.batches import Batches, run_batches
 from jaxrb.estimate.clock import Clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import Gap, make_gap
 from jaxrb.estimate.zero_gap import leaves_nothing_to_chance, why_no_loss
 from jaxrb.policies.core.policy import Policy
-from jaxrb.theory.criterion import Horizon
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.verification.gaps import check_horizon
 
@@ -29,10 +28,9 @@ _AMPLE_PATHS = 100
 
 @dataclass(frozen=True, eq=False)
 class WholePaths(Samples):
-    """Holds each path's totals per arm over the problem's `horizon`."""
+    """Holds each path's totals per arm over the problem's horizon."""
 
     problem: Problem
-    horizon: Horizon
     losses: Floats
     rewards: Floats
     policy: Policy
@@ -86,7 +84,8 @@ class WholePaths(Samples):
     @property
     def _truncation_error(self) -> float:
         """The most that the steps could add which a discount with no horizon leaves out."""
-        return self.horizon.tail * self.problem.reward_range
+        assert self.problem.horizon
+        return self.problem.horizon.tail * self.problem.reward_range
 
     def _worst_loss(self) -> float:
         schedule = self.problem.schedule
@@ -94,50 +93,40 @@ class WholePaths(Samples):
 
 
 class HorizonAverage:
-    """Runs batches of paths, and looks at them each time that their number has doubled."""
+    """Runs batches of whole paths, and judges them."""
 
-    def __init__(self, problem: Problem, policy: Policy, options: RunOptions, mesh: DeviceMesh) -> None:
-        assert problem.horizon
-        self._problem = problem
-        self._horizon = problem.horizon
-        self._name = policy.name
+    def __init__(self, rollout: Rollout, options: RunOptions) -> None:
+        self._rollout = rollout
         self._options = options
-        self._rollout = Rollout(problem, policy, mesh, options.seeds, options.seed)
-        self._batches: list[Means] = []
+        self._steps = len(rollout.problem.criterion.weights)
+        self._batches = Batches(rollout, [self._steps], self._read)
 
     def run(self, clock: Clock) -> None:
         """Go on until the fixed number of paths is done, or else the error is small or the time is up."""
-        rollout = self._rollout
-        fixed_paths = self._options.seeds
-        wanted = fixed_paths or max(_FEWEST_PATHS, rollout.batch_size)
-        steps = self._horizon.steps
-        done = 0
-        rollout.wait()
-        while done < wanted and (fixed_paths or clock.share_spent < 1):
-            with clock.running():
-                rollout.restart(done, min(rollout.batch_size, wanted - done))
-            while rollout.time < steps:
-                clock.advance(rollout, steps)
-                status = f"{done:,} paths"
-                if fixed_paths:
-                    clock.show(status, (done + rollout.n_seeds * rollout.time / steps) / fixed_paths)
-                else:
-                    clock.show_batch(status, rollout.time / steps)
-            self._batches.append(rollout.means(rollout.totals))
-            done += rollout.n_seeds
-            may_go_on = done == wanted and not fixed_paths and wanted < MAX_SEEDS
-            if may_go_on and not self._samples().is_precise(self._options.rtol):
-                wanted *= 2
+        if fixed := self._options.seeds:
+            return run_batches(clock, [self._batches], fixed, fixed)
+        fewest = max(_FEWEST_PATHS, self._rollout.batch_size)
+        run_batches(
+            clock,
+            [self._batches],
+            fewest,
+            MAX_SEEDS,
+            lambda _: self._samples().is_precise(self._options.rtol),
+        )
 
     def result(self) -> Gap | None:
         """Return what has been measured so far, or None if no path has ended."""
-        if not self._batches:
+        if not self._batches.n_paths:
             return None
+        rollout = self._rollout
         fields, warnings = judge(self._samples())
-        fields |= {"steps": self._horizon.steps, "burn_in": 0, "seed": self._options.seed}
-        return make_gap(self._problem, warnings, policy=self._name, method="average", **fields)
+        fields |= {"steps": self._steps, "burn_in": 0, "seed": self._options.seed}
+        return make_gap(rollout.problem, warnings, policy=rollout.policy.name, method="average", **fields)
+
+    def _read(self, stops: Iterator[int]) -> Floats:
+        (means,) = (self._rollout.means(self._rollout.totals) for _ in stops)
+        return np.column_stack([means.loss, means.reward])
 
     def _samples(self) -> WholePaths:
-        losses = np.concatenate([batch.loss for batch in self._batches])
-        rewards = np.concatenate([batch.reward for batch in self._batches])
-        return WholePaths(self._problem, self._horizon, losses, rewards, self._rollout.policy)
+        losses, rewards = self._batches.by_path.T.copy()
+        return WholePaths(self._rollout.problem, losses, rewards, self._rollout.policy)

@@ -9,7 +9,6 @@ that starts the search again.
 from collections.abc import Callable
 
 from jaxrb.base.limits import MAX_STEPS
-from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.average.history import OPENING_SHARE, History
 from jaxrb.estimate.average.samples import judge
@@ -17,8 +16,6 @@ from jaxrb.estimate.average.window import Window
 from jaxrb.estimate.clock import Clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import Gap, make_gap
-from jaxrb.policies.core.policy import Policy
-from jaxrb.theory.problem import Problem
 
 # Windows are multiples of this many steps, which most cycles divide.
 _WINDOW_UNIT = 12
@@ -28,13 +25,9 @@ _FEWEST_STEPS = 96
 class LongRunAverage:
     """Decides how long the paths run, and which of their steps are measured."""
 
-    def __init__(self, problem: Problem, policy: Policy, options: RunOptions, mesh: DeviceMesh) -> None:
-        self._problem = problem
-        self._name = policy.name
+    def __init__(self, rollout: Rollout, options: RunOptions) -> None:
         self._options = options
-        self._history = History(
-            problem, Rollout(problem, policy, mesh, options.seeds, options.seed), options.burn_in
-        )
+        self._history = History(rollout, options.burn_in)
         self._burn_in = options.burn_in  # None while it is still being sought
         self._checkpoint = next_checkpoint(0, options.burn_in, options.steps)
         self._is_done = False
@@ -76,7 +69,8 @@ class LongRunAverage:
             return None
         fields, warnings = judge(window)
         fields |= {"steps": window.seen.steps, "burn_in": window.burn_in, "seed": self._options.seed}
-        return make_gap(self._problem, warnings, policy=self._name, method="average", **fields)
+        rollout = self._history.rollout
+        return make_gap(rollout.problem, warnings, policy=rollout.policy.name, method="average", **fields)
 
     def _review(self) -> None:
         """At a checkpoint, decide whether the burn-in is over or must be sought again, and when to stop."""

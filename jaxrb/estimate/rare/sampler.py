@@ -16,7 +16,7 @@ from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.statistics import mean_and_error
 from jaxrb.device.arrays import host_array
 from jaxrb.device.devices import DeviceMesh
-from jaxrb.device.programs import CompileOptions, Program
+from jaxrb.device.programs import Program
 from jaxrb.device.settings import device_settings
 from jaxrb.engine.dispatch import choose_widths, with_matrix_products
 from jaxrb.engine.excursions import Tilting, sample_excursions
@@ -81,7 +81,7 @@ class RareSampler:
         near_mu = problem.place_arms(problem.lp.dynamics.stationary)
         rollout = Rollout(problem, policy, mesh, options.seeds, options.seed, near_mu)
         assert isinstance(rollout.loop, CountLoop)
-        compiling = with_matrix_products(problem, CompileOptions(mesh.on_cpu))
+        compiling = with_matrix_products(problem, rollout.options)
         loop = replace(rollout.loop, widths=choose_widths(problem, compiling, rollout.chunk_size))
         with device_settings():
             self._tilting = mesh.share(_tilting(problem, self._mixture, self._is_adaptive))
