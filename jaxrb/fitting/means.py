@@ -31,7 +31,7 @@ def summarise(
 ) -> Observations:
     """Sum up each `value` [n] by its `group` and its `choice`, which is state·A + action."""
     n_choices = shape[1] * shape[2]
-    keys, same = _distinct(group.astype(np.int64) * n_choices + choice, len(type_of_group) * n_choices)
+    keys, same = distinct(group.astype(np.int64) * n_choices + choice, len(type_of_group) * n_choices)
     count = np.bincount(same)
     mean = _means(same, value, None, count)
     groups, choices = np.divmod(keys, n_choices)
@@ -51,7 +51,7 @@ def summarise(
     )
 
 
-def _distinct(keys: Ints, n_keys: int) -> tuple[Ints, Ints]:
+def distinct(keys: Ints, n_keys: int) -> tuple[Ints, Ints]:
     """Do as `np.unique` with its inverse, but in linear time where there are few possible keys."""
     if n_keys > 4 * len(keys):
         return np.unique(keys, return_inverse=True)

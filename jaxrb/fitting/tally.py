@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.fitting.means import Observations, summarise
+from jaxrb.fitting.means import Observations, distinct, summarise
 from jaxrb.io.logs.read import Log
 from jaxrb.model.evidence import Evidence
 
@@ -77,11 +77,5 @@ class Tally:
 
 def _counted(columns: tuple[Ints, ...], sizes: tuple[int, ...]) -> Ints:
     """Return each different row of the `columns`, and how often it occurs, as [5, n]."""
-    keys = np.ravel_multi_index(columns, sizes)
-    if math.prod(sizes) > 4 * len(keys):
-        distinct, times = np.unique(keys, return_counts=True)
-    else:
-        times = np.bincount(keys)
-        distinct = np.flatnonzero(times)
-        times = times[distinct]
-    return np.stack([*np.unravel_index(distinct, sizes), times])
+    keys, same = distinct(np.ravel_multi_index(columns, sizes), math.prod(sizes))
+    return np.stack([*np.unravel_index(keys, sizes), np.bincount(same)])
