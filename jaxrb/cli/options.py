@@ -111,8 +111,30 @@ MaxUses = Annotated[
 ]
 
 
+class Terms(NamedTuple):
+    """Holds the options that say, with the model and N, what a gap is measured on."""
+
+    budget: Budget = None
+    horizon: Horizon = None
+    discount: Discount = None
+    plan_with: PlanWith = None
+
+
+class Work(NamedTuple):
+    """Holds the options that say how it is measured."""
+
+    method: Method = "auto"
+    rtol: Rtol = 0.02
+    max_seconds: MaxSeconds = 20.0
+    seeds: Seeds = None
+    steps: Steps = None
+    burn_in: BurnIn = None
+    seed: Seed = 0
+    devices: Devices = None
+
+
 class Source(NamedTuple):
-    """Holds the instance and the options for reading it, which `with_source` adds to a command."""
+    """Holds the instance and the options for reading it."""
 
     instance: Annotated[
         str,
@@ -154,23 +176,32 @@ class Source(NamedTuple):
         options = {name: value for name, value in self._asdict().items() if name != "instance"}
         return read_instance(self.instance, ReadOptions(**options, budget=budget))
 
-    def load_planning_model(self, plan_with: str | None, truth: "Bandit") -> "Bandit | None":
-        """Read the model to plan with. Its budget plays no part, and `--layout` is not meant for it."""
-        if plan_with is None:
-            return None
-        return self._replace(instance=plan_with, alpha=None, layout=None).load(budget=truth.alpha)
+    def load_with(self, terms: Terms) -> tuple["Bandit", dict[str, Any]]:
+        """Read the instance, and return it with the `terms` that were given, as keyword arguments."""
+        budget = parse_budget(terms.budget)
+        bandit = self.load(budget)
+        keywords = terms._asdict() | {"budget": budget}
+        if terms.plan_with is not None:  # its budget plays no part, and --layout is not meant for it
+            other = self._replace(instance=terms.plan_with, alpha=None, layout=None)
+            keywords["plan_with"] = other.load(bandit.alpha)
+        return bandit, {name: value for name, value in keywords.items() if value is not None}
 
 
-def with_source(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of a `Source` in place of the command's first parameter, which then gets one."""
-    instance, *reading = inspect.signature(Source).parameters.values()
-    _, *own = inspect.signature(command).parameters.values()
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of a `Source`, `Terms` or `Work` in place of a parameter, which then gets one."""
+    own = inspect.signature(command).parameters.values()
+    groups = {one.name: one.annotation for one in own if one.annotation in (Source, Terms, Work)}
 
     @functools.wraps(command)
     def wrapped(**arguments: Any) -> None:
-        command(Source(**{name: arguments.pop(name) for name in Source._fields}), **arguments)
+        gathered = {name: group(*map(arguments.pop, group._fields)) for name, group in groups.items()}
+        command(**arguments, **gathered)
 
-    parameters = [instance, *own, *reading]
+    instance, *reading = inspect.signature(Source).parameters.values()
+    parameters = [instance]
+    for one in list(own)[1:]:
+        parameters += inspect.signature(one.annotation).parameters.values() if one.name in groups else [one]
+    parameters = [one.replace(kind=one.KEYWORD_ONLY) for one in (*parameters, *reading)]
     vars(wrapped)["__signature__"] = inspect.Signature(parameters)
     wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapped

@@ -261,10 +261,10 @@ def build_accumulator(problem: Problem, schedule: Schedule, tally_every_seed: bo
     losses = build_loss_tables(problem)
     least_reward = host_array(problem.lp.least_reward)
     if problem.horizon:
-        is_by_arm = sums_by_arm(problem)
-        return (HorizonAccumulator if is_by_arm else HorizonTallyAccumulator)(
+        is_by_tally = not (tally_every_seed or sums_by_arm(problem))
+        return (HorizonTallyAccumulator if is_by_tally else HorizonAccumulator)(
             losses,
-            tallies_every_seed=not is_by_arm,
+            tallies_every_seed=tally_every_seed or is_by_tally,
             least_reward=least_reward,
             weights=host_array(schedule.weights),
             reduced_costs=host_array(schedule.reduced_cost.reshape(len(schedule.weights), -1)),

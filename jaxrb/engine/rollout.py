@@ -41,6 +41,7 @@ class Rollout:
         seed: fixes the randomness.
         start: [cells] where the arms begin, unless each path draws its own. The default is the problem's.
         tally_every_seed: keep a tally for each path, even where the accumulator could do without.
+        schedule: what the losses over a horizon are counted by. The default is the problem's.
 
     Attributes:
         batch_size: the most paths that run side by side.
@@ -57,6 +58,7 @@ class Rollout:
         seed: int,
         start: Ints | None = None,
         tally_every_seed: bool = False,
+        schedule: Schedule | None = None,
     ) -> None:
         self.mesh = mesh
         self._wanted_seeds = n_seeds
@@ -66,7 +68,7 @@ class Rollout:
         # A horizon's length is a shape, so its program seldom serves another model, but for a fit's draws.
         is_padded = not problem.criterion.draws_start or fit_of(problem.model).evidence is not None
         self._options = CompileOptions(mesh.on_cpu, padded=is_padded)
-        self.load(problem, policy, seed, problem.schedule, start)
+        self.load(problem, policy, seed, schedule or problem.schedule, start)
 
     @device_settings()
     def load(
@@ -191,7 +193,7 @@ class Rollout:
         collect = self.mesh.collect
         tallies, faults, events, running = zip(*(wave.sums for wave in self.waves), strict=True)
         require_no_faults(self.problem, self.policy.name, collect(faults, self.n_seeds))
-        if self.problem.horizon:  # each step has its own costs, so the sum of the tallies means nothing
+        if self.problem.horizon and not self._tally_every_seed:  # no cost can be applied to their sum
             tally = np.zeros((1, *self.problem.lp.reduced_cost.shape), np.int64)
         elif self._accumulator.tallies_every_seed:
             tally = collect(tallies, self.n_seeds).astype(np.int64)

@@ -78,6 +78,7 @@ def simulator(
     budget: float | Sequence[float] | None = None,
     horizon: int | None = None,
     discount: float | None = None,
+    plan_with: Bandit | None = None,
 ) -> Simulator:
     """Build pure JAX functions that simulate one path of a policy, for you to `jit`, `vmap` and `scan`.
 
@@ -91,6 +92,7 @@ def simulator(
         budget: what one step may spend, in place of αN.
         horizon, discount: plan for these, in place of the long run. The state then counts the steps, and all
             paths under a `vmap` must be at the same one.
+        plan_with: a model to build the policy from. It is still run on `bandit`.
 
     Returns:
         The functions `init` and `step`.
@@ -106,12 +108,15 @@ def simulator(
         >>> info.occupancy.shape, int(info.occupancy[-1, :, 1].sum())
         ((20, 3, 2), 40)
     """
-    problem = make_problem(bandit, arms, budget, horizon, discount)
+    terms: dict[str, Any] = {"budget": deepcopy(budget), "horizon": horizon, "discount": discount}
+    problem = make_problem(bandit, arms, **terms, plan_with=plan_with)
     choice = choose(policy, problem.model)
     built = choice.build(problem)
     options = CompileOptions(on_cpu=DeviceMesh(1, local=True).on_cpu, one_kernel=False, padded=False)
     with jax.ensure_compile_time_eval(), device_settings():
-        setup = choose_loop(problem, built, None if problem.horizon else problem.start, None, options)
+        setup = choose_loop(
+            problem, built, None if problem.criterion.draws_start else problem.start, None, options
+        )
         tally_only = Accumulator(build_loss_tables(problem), tallies_every_seed=True)
         first_inputs = step_inputs(built, 0, setup.build_tables(), tally_only)
         constants = (
@@ -156,8 +161,8 @@ def simulator(
         bound=problem.bound,
         warnings=[*problem.warnings, *choice.warnings, *built.warnings],
     )
-    arguments = {"bandit": bandit, "policy": policy, "arms": arms, "budget": deepcopy(budget)}
-    object.__setattr__(result, "_arguments", arguments | {"horizon": horizon, "discount": discount})
+    arguments = {"bandit": bandit, "policy": policy, "arms": arms, "plan_with": plan_with}
+    object.__setattr__(result, "_arguments", arguments | terms)
     return result
 
 

@@ -1,6 +1,7 @@
 """Find about the smallest N at which a policy is within a given share of the bound."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -15,11 +16,13 @@ from jaxrb.estimate.curve import Curve, Point
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.rare.exits import limit_exits, may_follow_local_control
+from jaxrb.estimate.result import Gap
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose
 from jaxrb.policies.core.policy import Policy
+from jaxrb.theory.budget import Budget, read_budget
 from jaxrb.theory.lp.relaxation import rounding_period
-from jaxrb.theory.problem import Problem, limit_problem, long_run_model, make_problem
+from jaxrb.theory.problem import Problem, limit_problem, make_problem
 
 _MOST_RUNS = 10
 _LONGEST_STRIDE = 32
@@ -57,14 +60,16 @@ class ArmsNeeded(Record):
 class _NoAnswer(Exception):
     """Ends the search. The message is the reason, as a sentence."""
 
-    pass
-
 
 def arms_needed(
     bandit: Bandit,
     policy: PolicyLike | None = None,
     within: float = 1e-6,
     *,
+    budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+    plan_with: Bandit | None = None,
     max_seconds: float = 10.0,
     seed: int = 0,
     devices: int | None = None,
@@ -79,6 +84,8 @@ def arms_needed(
         policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
             as in `gap`.
         within: the share of the bound.
+        budget: what one step may spend at every N, in place of αN.
+        horizon, discount, plan_with: as in `gap`.
         max_seconds: the time for each measurement.
         seed: fixes the randomness.
         devices: the most devices to use.
@@ -95,13 +102,21 @@ def arms_needed(
         >>> jaxrb.arms_needed(jaxrb.load("random-8-0"), "lp-index", within=0.01).arms < 100
         True
     """
-    bandit = long_run_model(bandit)
+    limit = limit_problem(bandit, horizon, discount, plan_with)
+    bandit = limit.model
     choice = choose(policy, bandit)
     within = positive_number("within", within)
     options = RunOptions(rtol=0.03, max_seconds=max_seconds, seed=seed, devices=devices)
     warnings = [*bandit.warnings, *choice.warnings]
+    fixed = None if budget is None else read_budget(bandit, MAX_COUNT_ARMS, budget)
+
+    def gap_at(arms: int) -> Gap:
+        return measure(
+            make_problem(bandit, arms, budget, horizon, discount, plan_with), choice, options, progress
+        )
+
     try:
-        search = _Search(bandit, choice, within, options, progress)
+        search = _Search(limit, fixed, choice, within, options.seed, gap_at)
         (low, arms, high), extrapolation = search.run()
     except (_NoAnswer, NotApplicable) as reason:
         return ArmsNeeded(policy=choice.name, within=within, reason=str(reason), warnings=warnings)
@@ -118,7 +133,12 @@ def arms_needed(
 
 def _power(policy: Policy | None, limit: Problem) -> float:
     """Return the p of a gap like 1/Nᵖ: 1 if the policy loses only by rounding local control, and else ½."""
-    if policy is None or not may_follow_local_control(policy, limit) or limit.lp.dynamics.obstacle:
+    if (
+        policy is None
+        or limit.horizon
+        or not may_follow_local_control(policy, limit)
+        or limit.lp.dynamics.obstacle
+    ):
         return 0.5
     return 0.5 if rounding_period(limit.lp) else 1
 
@@ -132,23 +152,28 @@ class _Search:
     """Measures where the points so far put the answer, until one lands on it or N can go no further."""
 
     def __init__(
-        self, bandit: Bandit, choice: Choice, within: float, options: RunOptions, progress: bool
+        self,
+        limit: Problem,
+        fixed: Budget | None,
+        choice: Choice,
+        within: float,
+        seed: int,
+        gap_at: Callable[[int], Gap],
     ) -> None:
-        self._bandit = bandit
-        self._choice = choice
+        bandit = limit.model
         self._within = within
-        self._options = options
-        self._progress = progress
-        self._limit = limit_problem(bandit)
+        self._gap_at = gap_at
+        self._limit = limit
+        self._is_lossless = limit.is_lossless and not fixed
         choice.require_applies(bandit)
-        if self._limit.lp.bound == 0:
+        if limit.bound == 0 and not fixed:
             raise _NoAnswer("The bound is 0, so no gap is a share of it.")
         policy = choice.build(self._limit) if choice.can_run and not choice.definition.is_trained else None
         try:
-            self._curve = Curve(limit_exits(choice, self._limit, options.seed).exponent)
+            self._curve = Curve(0.0, 1) if fixed else Curve(limit_exits(choice, limit, seed).exponent)
             self._why_no_exponent = ""
         except NoExponent as reason:
-            self._curve = Curve(0.0, _power(policy, self._limit))
+            self._curve = Curve(0.0, _power(policy, limit))
             self._why_no_exponent = "" if self._curve.power == 1 else str(reason)
         is_tracked = policy is not None and policy.most_arms < MAX_COUNT_ARMS
         # With costs, the gap is exponentially small only at the N where no arm is rounded.
@@ -160,6 +185,10 @@ class _Search:
             share.limit_denominator(1000).denominator, self._smallest_mix, _period(self._limit)
         )
         self._least = self._smallest_mix * math.ceil(1 / (share * self._smallest_mix) - 1e-9)
+        if fixed:  # a few arms that it can all pay for lose nothing, so the search begins where it binds
+            self._least = self._smallest_mix * (
+                fixed.unconstrained_arms(MAX_COUNT_ARMS) // self._smallest_mix + 1
+            )
         self._most = max(_MOST_TRACKED if is_tracked else MAX_COUNT_ARMS, self._least)
         self._why_unmeasured = ""
 
@@ -174,11 +203,13 @@ class _Search:
 
     def run(self) -> tuple[tuple[int, int, int], list[str]]:
         """Return the answer as (low, arms, high), and a warning if it is extrapolated."""
-        if self._limit.is_lossless:
+        if self._is_lossless:
             return (1, 1, 1), []
         curve = self._curve
         wanted = (
-            max(-math.log(self._within) - 5, 2) / curve.exponent if curve.exponent else _FIRST_POWER_LAW_N
+            max(-math.log(self._within) - 5, 2) / curve.exponent
+            if curve.exponent
+            else max(_FIRST_POWER_LAW_N, 2 * self._least)
         )
         for _ in range(_MOST_RUNS):
             arms = self._round(wanted)
@@ -236,7 +267,7 @@ class _Search:
         return max(min(round(arms / multiple), self._most // multiple) * multiple, self._least)
 
     def _measure(self, arms: int) -> None:
-        result = measure(make_problem(self._bandit, arms), self._choice, self._options, self._progress)
+        result = self._gap_at(arms)
         log_target = math.log(self._within) + math.log(abs(result.bound) or 1e-300)
         if result.resolved and result.log10_gap is not None and result.bound:
             self._curve.add(

@@ -30,7 +30,9 @@ class Exponent(Record):
     warnings: list[str]
 
 
-def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0) -> Exponent:
+def exponent(
+    bandit: Bandit, policy: PolicyLike | None = None, *, plan_with: Bandit | None = None, seed: int = 0
+) -> Exponent:
     """Compute the rate C at which a policy's gap falls with N, as in gap ≈ exp(−C·N).
 
     It is known for two-set, lp-update and the priority policies, on models that meet the three assumptions.
@@ -39,6 +41,7 @@ def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0)
         bandit: the model.
         policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
             as in `gap`.
+        plan_with: a model to build the policy from. It is still run on `bandit`.
         seed: picks the starts of a numerical search. The result should not depend on it.
 
     Returns:
@@ -58,7 +61,7 @@ def exponent(bandit: Bandit, policy: PolicyLike | None = None, *, seed: int = 0)
     name = choice.name
     warnings = [*bandit.warnings, *choice.warnings]
     try:
-        exits = limit_exits(choice, limit_problem(bandit), seed)
+        exits = limit_exits(choice, limit_problem(bandit, plan_with=plan_with), seed)
     except NotApplicable as error:
         reason = str(error) if isinstance(error, NoExponent) else f"The policy {error}."
         return Exponent(policy=name, exponent=None, reason=reason, warnings=warnings)

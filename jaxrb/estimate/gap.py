@@ -158,7 +158,7 @@ class Measurement:
             raise
 
     def _may_use_rare(self) -> bool:
-        return self._problem.horizon is None and can_have_exponent(self._policy, self._problem)
+        return can_have_exponent(self._policy, self._problem)
 
     def _simulate(self, clock: Clock) -> Gap:
         options = self._options

@@ -1,8 +1,8 @@
 """Record what a policy does through time."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.record import Record
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
+from jaxrb.estimate.batches import Batches, run_batches
 from jaxrb.estimate.clock import start_clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.model.bandit import Bandit
 from jaxrb.policies.core.choice import PolicyLike, choose
 from jaxrb.policies.core.protocol import Counts
 from jaxrb.sampling.move import MAX_GROUPS
-from jaxrb.theory.problem import long_run_model, make_problem
+from jaxrb.theory.problem import make_problem
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
@@ -52,6 +53,9 @@ def trace(
     arms: int | None = None,
     *,
     budget: float | Sequence[float] | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
+    plan_with: Bandit | None = None,
     steps: int = 1000,
     every: int = 1,
     seeds: int = 1,
@@ -65,7 +69,8 @@ def trace(
             as in `gap`.
         arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
         budget: what one step may spend, in place of αN.
-        steps: the length of each path.
+        horizon, discount, plan_with: as in `gap`. The recorded rewards and losses are not discounted.
+        steps: the length of each path, unless the horizon ends it sooner.
         every: the length of the intervals that are recorded.
         seeds: the number of paths.
         seed: fixes the randomness.
@@ -82,44 +87,42 @@ def trace(
         >>> jaxrb.trace(jaxrb.load("three-state"), "lp-index", 100, steps=20, every=5, seeds=2).shares.shape
         (4, 2, 3)
     """
-    steps = whole_number("steps", steps, 1, MAX_STEPS)
     every = whole_number("every", every, 1, MAX_STEPS)
-    problem = make_problem(long_run_model(bandit), arms, budget)
-    run_options = RunOptions(seeds=seeds, seed=seed)
-    bytes_per_record = 1000 + 16 * (run_options.seeds or 1) * (2 + problem.n_cells + MAX_GROUPS)
+    problem = make_problem(bandit, arms, budget, horizon, discount, plan_with)
+    steps = int(min(whole_number("steps", steps, 1, MAX_STEPS), problem.criterion.steps))
+    options = RunOptions(seeds=seeds, seed=seed)
+    n_paths = options.seeds or 1
+    bytes_per_record = 1000 + 24 * n_paths * (2 + problem.n_cells + MAX_GROUPS)
     require_memory(steps / every * bytes_per_record, "raise every, or use fewer steps or seeds")
     choice = choose(policy, problem.model)
-    built = choice.build(problem, run_options.seed)
-    rollout = Rollout(
-        problem, built, DeviceMesh(), run_options.seeds or 1, run_options.seed, tally_every_seed=True
-    )
+    built = choice.build(problem, options.seed)
+    undiscounted = replace(problem.schedule, weights=np.ones_like(problem.schedule.weights))
+    rollout = Rollout(problem, built, DeviceMesh(), n_paths, options.seed, None, True, undiscounted)
     time = np.append(np.arange(every, steps, every), steps)
-    reward = []
-    loss = []
-    shares = []
-    sizes = []
-    with start_clock(math.inf, "trace", progress=False) as clock:
-        for until in time.tolist():
-            before = rollout.totals
-            while rollout.time < until:
-                clock.advance(rollout, until)
-                clock.show(f"step {rollout.time:,}", rollout.time / steps)
+
+    def intervals(stops: Iterator[int]) -> Iterator[Floats]:
+        before = rollout.totals
+        for _ in stops:
             added = rollout.totals.since(before)
-            means = rollout.means(added)
-            reward.append(means.reward)
-            loss.append(means.loss)
-            arms_by_cell = added.tally.sum(1).reshape(-1, *problem.model.start.shape)
-            shares.append(arms_by_cell / (added.steps * problem.n_arms))
-            if isinstance(built.rule.sees, Counts):
-                sizes.append(rollout.group_sizes())
+            before = rollout.totals
+            loss, reward = rollout.means(added)[:2]
+            in_total = added.steps if problem.horizon else 1
+            shares = added.tally.sum(1) / (added.steps * problem.n_arms)
+            sizes = [rollout.group_sizes()] if isinstance(built.rule.sees, Counts) else []
+            yield np.column_stack([reward / in_total, loss / in_total, shares, *sizes])
+
+    batches = Batches(rollout, time.tolist(), lambda stops: np.stack([*intervals(stops)], 1))
+    with start_clock(math.inf, "trace", progress=False) as clock:
+        run_batches(clock, [batches], n_paths, n_paths)
+    reward, loss, shares, sizes = np.split(batches.by_path.swapaxes(0, 1), [1, 2, 2 + problem.n_cells], 2)
     return Trace(
         policy=built.name,
         arms=problem.n_arms,
-        bound=problem.lp.bound,
+        bound=problem.bound,
         time=time,
-        reward=np.array(reward),
-        loss=np.array(loss),
-        shares=np.array(shares),
-        set_sizes=np.array(sizes) if sizes else None,
+        reward=reward[..., 0].copy(),
+        loss=loss[..., 0].copy(),
+        shares=shares.reshape(len(time), n_paths, *problem.model.start.shape).copy(),
+        set_sizes=sizes.astype(np.int64, order="C") if sizes.size else None,
         warnings=[*problem.warnings, *choice.warnings, *built.warnings],
     )

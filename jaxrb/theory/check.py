@@ -10,9 +10,8 @@ from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
-from jaxrb.model.bandit import Bandit, rebuilt, require_bandit, source_of
+from jaxrb.model.bandit import Bandit, rebuilt, source_of
 from jaxrb.model.views import by_action, by_type, space_of, without_single_type
-from jaxrb.theory.criterion import read_criterion
 from jaxrb.theory.indices import whittle
 from jaxrb.theory.lp.flows import ZERO_MASS
 from jaxrb.theory.lp.reachable import unreachable_note
@@ -122,26 +121,22 @@ def check(
         >>> round(jaxrb.check(jaxrb.load("conveyor-8")).bound, 6)
         0.011625
     """
-    require_bandit(bandit)
+
+    def problem_of(model: Bandit) -> Problem:
+        if arms is None and budget is None:  # the LP is then for α itself
+            return limit_problem(model, horizon, discount)
+        return make_problem(model, arms, budget, horizon, discount)
+
     with showing_progress(progress):
-        problem = _problem(bandit.expanded, arms, budget, horizon, discount)
+        problem = problem_of(bandit)
         result = _check(problem)
         space = space_of(problem.model)
         if space is None:
             return result
         source = source_of(problem.model)
-        costs = rule_costs(
-            source, result.bound, lambda other: _problem(other, arms, budget, horizon, discount).bound
-        )
         summary = summarise(source, space, result.occupancy.reshape(problem.model.R.shape))
+        costs = rule_costs(source, result.bound, lambda other: problem_of(other).bound)
         return replace(result, summary=summary, rule_costs=costs)
-
-
-def _problem(model: Bandit, arms: object, budget: object, horizon: object, discount: object) -> Problem:
-    """Return the problem for α itself, unless there is a number of arms or a budget."""
-    if arms is None and budget is None:
-        return replace(limit_problem(model), criterion=read_criterion(model, horizon, discount))
-    return make_problem(model, arms, budget, horizon, discount)
 
 
 def _check(problem: Problem) -> Check:

@@ -14,7 +14,7 @@ from jaxrb.base.errors import NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
 from jaxrb.model.alignment import LoggedCounts, logged_counts, run_and_planned
 from jaxrb.model.bandit import Bandit, expanded, source_of
-from jaxrb.model.views import by_type, default_arms, transitions
+from jaxrb.model.views import by_type, default_arms, has_costs, transitions
 from jaxrb.theory.budget import Budget, budget_with_limits, read_budget
 from jaxrb.theory.criterion import Criterion, Horizon, LongRun, read_criterion
 from jaxrb.theory.exact.markov import idle_reward, idle_total
@@ -238,14 +238,19 @@ def long_run_model(bandit: Bandit) -> Bandit:
     return bandit.expanded
 
 
-def limit_problem(model: Bandit) -> Problem:
+def limit_problem(
+    model: Bandit, horizon: object = None, discount: object = None, plan_with: Bandit | None = None
+) -> Problem:
     """Return the problem for very many arms, where the budget per arm is α and types have their shares."""
+    model, planned = run_and_planned(model, plan_with)
+    criterion = read_criterion(model, horizon, discount)
     counts = model.counts * (MAX_COUNT_ARMS // model.counts.sum())
-    budget = budget_with_limits(model, np.atleast_1d(model.alpha) * counts.sum())
-    if budget.counts_pulls:
-        budget = replace(budget, limits=np.ceil(budget.limits))
+    limits = np.atleast_1d(model.alpha) * counts.sum()
+    budget = budget_with_limits(model, limits if has_costs(model) else np.ceil(limits))
     lp = solve_relaxation(model, model.alpha)
-    return Problem(model=model, planning_model=model, counts=counts, budget=budget, lp=lp)
+    return Problem(
+        model=model, planning_model=planned, criterion=criterion, counts=counts, budget=budget, lp=lp
+    )
 
 
 def arms_of_each_type(model: Bandit, n_arms: int) -> Ints:

@@ -17,7 +17,7 @@ from jaxrb.cli.output import report, say, warn
 from jaxrb.cli.runtime import start_jax_on_one_core
 
 
-@options.with_source
+@options.with_groups
 def act(
     source: options.Source,
     arms: Annotated[

@@ -19,7 +19,7 @@ _MOST_ACTIONS = 5
 _RULE_NAMES = {"hidden": "Not seeing the states", "cooldown": "The cooldown", "max_uses": "The limit on uses"}
 
 
-@options.with_source
+@options.with_groups
 def check(
     source: options.Source,
     arms: options.Arms = None,
@@ -31,13 +31,11 @@ def check(
     """Compute the LP bound and the indices, and say how fast the gap can fall with more arms."""
     from jaxrb.model.views import beyond_papers_case
 
-    amounts = options.parse_budget(budget)
-    bandit = source.load(amounts).expanded
+    bandit, keywords = source.load_with(options.Terms(budget, horizon, discount))
+    bandit = bandit.expanded
     if not beyond_papers_case(bandit):
         _import_cvxpy_alone()
-    result = jaxrb.check(
-        bandit, arms=options.parse_arms(arms), budget=amounts, horizon=horizon, discount=discount
-    )
+    result = jaxrb.check(bandit, arms=options.parse_arms(arms), **keywords)
     limit = f"α {'≤' if bandit.at_most else '='} {amounts_text(result.alpha)}"
     title = f"{bandit.name}: {limit}, LP bound {result.bound:.9g}"
     if result.reachable_bound not in (None, result.bound):

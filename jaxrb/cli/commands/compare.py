@@ -27,14 +27,12 @@ _IN_BRIEF = {
 }
 
 
-@options.with_source
+@options.with_groups
 def compare(
     source: options.Source,
     arms: options.Arms = None,
-    budget: options.Budget = None,
-    horizon: options.Horizon = None,
-    discount: options.Discount = None,
-    plan_with: options.PlanWith = None,
+    *,
+    terms: options.Terms,
     policies: Annotated[
         str | None,
         typer.Option(
@@ -64,8 +62,7 @@ def compare(
     Ctrl-C prints what is known so far.
     """
     count = options.parse_arms(arms)
-    amounts = options.parse_budget(budget)
-    bandit = source.load(amounts)
+    bandit, keywords = source.load_with(terms)
     start_jax(devices)
     from jaxrb.base.storage import require_writable
     from jaxrb.estimate.options import RunOptions
@@ -76,9 +73,7 @@ def compare(
     if plot is not None:
         require_writable(plot, (".png", ".pdf", ".svg"))
     names = None if policies is None else options.parse_policies(policies, len(bandit.expanded.states))
-    problem = make_problem(
-        bandit, count, amounts, horizon, discount, source.load_planning_model(plan_with, bandit)
-    )
+    problem = make_problem(bandit, count, **keywords)
     run_options = RunOptions(max_seconds=max_seconds, seed=seed, devices=devices)
 
     def announce(row: "jaxrb.Gap") -> None:

@@ -8,17 +8,18 @@ from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax_on_one_core
 
 
-@options.with_source
+@options.with_groups
 def exponent(
     source: options.Source,
     policy: options.PolicyName = None,
+    plan_with: options.PlanWith = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
     """Compute the rate C at which a policy's gap falls with N arms, as in exp(−C·N)."""
-    bandit = source.load()
+    bandit, keywords = source.load_with(options.Terms(plan_with=plan_with))
     start_jax_on_one_core()
-    result = jaxrb.exponent(bandit, policy, seed=seed)
+    result = jaxrb.exponent(bandit, policy, **keywords, seed=seed)
     answer = f"No exponent. {result.reason}"
     if result.exponent is not None:
         tenfold = math.log(10) / result.exponent

@@ -7,23 +7,14 @@ from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
 
 
-@options.with_source
+@options.with_groups
 def gap(
     source: options.Source,
     policy: options.PolicyName = None,
     arms: options.Arms = None,
-    budget: options.Budget = None,
-    horizon: options.Horizon = None,
-    discount: options.Discount = None,
-    plan_with: options.PlanWith = None,
-    method: options.Method = "auto",
-    rtol: options.Rtol = 0.02,
-    max_seconds: options.MaxSeconds = 20.0,
-    seeds: options.Seeds = None,
-    steps: options.Steps = None,
-    burn_in: options.BurnIn = None,
-    seed: options.Seed = 0,
-    devices: options.Devices = None,
+    *,
+    terms: options.Terms,
+    work: options.Work,
     as_json: options.Json = False,
 ) -> None:
     """Measure how far one policy's reward falls short of the LP bound, which no policy can beat.
@@ -31,31 +22,12 @@ def gap(
     Ctrl-C prints what was measured so far.
     """
     count = options.parse_arms(arms)
-    amounts = options.parse_budget(budget)
-    bandit = source.load(amounts)
-    start_jax(devices)
-    from jaxrb.estimate.gap import gap as measure
+    bandit, keywords = source.load_with(terms)
+    start_jax(work.devices)
     from jaxrb.estimate.result import Interrupted
 
     try:
-        result = measure(
-            bandit,
-            policy,
-            count,
-            budget=amounts,
-            horizon=horizon,
-            discount=discount,
-            plan_with=source.load_planning_model(plan_with, bandit),
-            method=method,
-            rtol=rtol,
-            max_seconds=max_seconds,
-            seeds=seeds,
-            steps=steps,
-            burn_in=burn_in,
-            seed=seed,
-            devices=devices,
-            progress=True,
-        )
+        result = jaxrb.gap(bandit, policy, count, **keywords, **work._asdict(), progress=True)
     except Interrupted as interrupted:
         _show(bandit.name, interrupted.result, as_json)
         raise

@@ -11,7 +11,7 @@ from jaxrb.cli.output import report
 from jaxrb.cli.runtime import start_jax
 
 
-@options.with_source
+@options.with_groups
 def regret(
     source: options.Source,
     steps: Annotated[int, typer.Option(metavar="T", help="How many steps each path takes.")],
@@ -64,8 +64,7 @@ def regret(
         if path is not None:
             require_writable(path, suffixes, [source.instance, plan_with])
     count = options.parse_arms(arms)
-    amounts = options.parse_budget(budget)
-    bandit = source.load(amounts)
+    bandit, keywords = source.load_with(options.Terms(budget, plan_with=plan_with))
     start_jax(devices)
     from jaxrb.estimate.result import Interrupted
 
@@ -76,8 +75,7 @@ def regret(
             None if policies is None else options.parse_policies(policies, len(bandit.expanded.states)),
             count,
             against=against,
-            budget=amounts,
-            plan_with=source.load_planning_model(plan_with, bandit),
+            **keywords,
             rtol=rtol,
             max_seconds=max_seconds,
             seeds=seeds,

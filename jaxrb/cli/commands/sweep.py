@@ -15,7 +15,7 @@ from jaxrb.cli.runtime import start_jax
 _HOSTS = "Several hosts"
 
 
-@options.with_source
+@options.with_groups
 def sweep(
     source: options.Source,
     policies: Annotated[
@@ -23,18 +23,9 @@ def sweep(
     ],
     arms: Annotated[str, typer.Option(metavar="100,200", help="The numbers of arms.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv and the plots.")],
-    budget: options.Budget = None,
-    horizon: options.Horizon = None,
-    discount: options.Discount = None,
-    plan_with: options.PlanWith = None,
-    method: options.Method = "auto",
-    rtol: options.Rtol = 0.02,
-    max_seconds: options.MaxSeconds = 20.0,
-    seeds: options.Seeds = None,
-    steps: options.Steps = None,
-    burn_in: options.BurnIn = None,
-    seed: options.Seed = 0,
-    devices: options.Devices = None,
+    *,
+    terms: options.Terms,
+    work: options.Work,
     as_json: options.Json = False,
     distributed: Annotated[
         bool,
@@ -56,16 +47,15 @@ def sweep(
 
     If it is stopped, the same command goes on from the last finished point.
     """
-    amounts = options.parse_budget(budget)
-    bandit = source.load(amounts)
+    bandit, keywords = source.load_with(terms)
     sizes = [options.parse_arms(size) for size in arms.split(",") if size.strip()]
-    start_jax(devices)
+    start_jax(work.devices)
     from jaxrb.device.devices import is_first_process
     from jaxrb.estimate.options import RunOptions
     from jaxrb.study.sweep import run_sweep
     from jaxrb.study.tables import sweep_blocks
 
-    run_options = RunOptions(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
+    run_options = RunOptions(**work._asdict())
     join_hosts(distributed, coordinator, processes, process_id)
 
     def announce(row: "jaxrb.Gap") -> None:
@@ -76,12 +66,6 @@ def sweep(
     if is_first_process():
         warn(bandit.expanded.warnings)
     names = options.parse_policies(policies, len(bandit.expanded.states))
-    terms = {
-        "budget": amounts,
-        "horizon": horizon,
-        "discount": discount,
-        "plan_with": source.load_planning_model(plan_with, bandit),
-    }
-    result = run_sweep(bandit, names, sizes, terms, out, run_options, True, announce)
+    result = run_sweep(bandit, names, sizes, keywords, out, run_options, True, announce)
     if is_first_process():
         report(result.to_dict(), as_json, *sweep_blocks(result), f"The table and the plots are in {out}")

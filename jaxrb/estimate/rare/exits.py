@@ -89,6 +89,8 @@ def _why_no_exponent(policy: Policy, problem: Problem) -> str | None:
     """Return the reason why there is no exponent, if there is one that takes no search."""
     bandit = problem.model
     dynamics = problem.lp.dynamics
+    if problem.horizon:
+        return "No exponent is known over a horizon."
     if policy.traits.has_square_root_gap:
         return f"The gap of {policy.name} is O(1/√N): it does not fall exponentially."
     if (how := beyond_papers_case(bandit)) and not policy.traits.has_local_set:
