@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxrb.study.sweep import Sweep, plot, sweep
     from jaxrb.study.trace import Trace, trace
     from jaxrb.theory.check import Check, check
+    from jaxrb.theory.solved import Problem, problem
 
 __all__ = [
     "ArmPolicy",
@@ -40,6 +41,7 @@ __all__ = [
     "Gap",
     "InputError",
     "InputWarning",
+    "Problem",
     "Regret",
     "Simulator",
     "Sweep",
@@ -54,6 +56,7 @@ __all__ = [
     "gymnasium_env",
     "load",
     "plot",
+    "problem",
     "regret",
     "simulator",
     "sweep",
@@ -80,6 +83,7 @@ _HOMES = {
     "study.sweep": ("Sweep", "plot", "sweep"),
     "study.trace": ("Trace", "trace"),
     "theory.check": ("Check", "check"),
+    "theory.solved": ("Problem", "problem"),
 }
 
 

@@ -1,5 +1,6 @@
 """A code for each kind of warning and refusal, so that no part of jaxrb has to read another's English."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
 
 
@@ -116,3 +117,8 @@ class Note(str):
 def code_of(warning: str) -> Code | None:
     """Return the code of a warning, or None for one that was stored and so has lost it."""
     return warning.code if isinstance(warning, Note) else None
+
+
+def codes_of(warnings: Sequence[str]) -> list[str]:
+    """Return the public name of each warning's code."""
+    return [(code_of(warning) or Code.BAD_INPUT).name.lower() for warning in warnings]

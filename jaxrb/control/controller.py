@@ -21,11 +21,11 @@ from jaxrb.control.memory import LastStep, Learnt, Memory, Owner, read_memory, w
 from jaxrb.control.observations import Observed, read_observations
 from jaxrb.io.json_files import require_format
 from jaxrb.model.alignment import logged_counts
-from jaxrb.model.bandit import Bandit, expand, with_pooled_type
+from jaxrb.model.bandit import Bandit, expand, require_bandit, with_pooled_type
 from jaxrb.model.fingerprint import fingerprint
 from jaxrb.model.views import space_of
-from jaxrb.policies.core.choice import PolicyLike, applicable, choose
-from jaxrb.policies.core.custom import CountPolicy
+from jaxrb.policies.core.choice import Choice, PolicyLike, applicable, choose, choose_for, is_function
+from jaxrb.policies.core.custom import ArmPolicy, contracts_of
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.registry import Entry, find_entry
 from jaxrb.theory.criterion import Horizon, read_criterion
@@ -84,32 +84,25 @@ class Controller:
         horizon: int | None = None,
         discount: float | None = None,
     ) -> None:
-        self._choice = choose(policy, bandit)
+        require_bandit(bandit)
         self._options: dict[str, Any] = {"new_model": new_model, "horizon": horizon, "discount": discount}
         self._bandit = bandit
-        bandit = bandit.expanded
-        self._criterion = read_criterion(bandit, horizon, discount)
-        source = self._choice.source
-        if isinstance(source, Entry) and not source.runs_real_arms:
-            others = [
-                name for name in applicable(bandit) if (entry := find_entry(name)) and entry.runs_real_arms
-            ]
-            raise InputError(f"{self._choice.name} cannot control real arms: choose from {', '.join(others)}")
-        if memory is not None and not isinstance(source, Entry | CountPolicy):
-            raise InputError("the memory of your own ArmPolicy cannot be kept in a file")
-        if not self._choice.definition.build_for_real_arms:
-            self._choice.under(self._criterion).require_applies(bandit)
+        self._criterion = read_criterion(bandit.expanded, horizon, discount)
         self._memory = Memory(whole_number("seed", seed, 0, MAX_SEED))
         self._path = None if memory is None else Path(memory)
         self._built: tuple[Problem, Policy] | None = None
+        # A function chooses once the arms are known, and again whenever their numbers or the budget change.
+        self._function = policy if is_function(policy) else None
+        self._chosen_for: Problem | None = None
+        if self._function is None:
+            self._adopt(choose(policy, bandit))
 
     def __repr__(self) -> str:
-        return f"Controller({self._bandit!r}, {self._choice.name!r})"
+        return f"Controller({self._bandit!r}, {self._function or self._choice.name!r})"
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the arguments and the memory in a pickle. All that was built from them is built again."""
-        choice = self._choice
-        policy = choice.name if choice.is_built_in else choice.source
+        policy = self._function or (self._choice.name if self._choice.is_built_in else self._choice.source)
         memory = self._memory._asdict()
         if self._memory.last_step is not None:
             from jaxrb.control.steps import on_host
@@ -193,12 +186,11 @@ class Controller:
         The memory advances only once `deliver` has taken the result and its warnings.
         """
         n_types = len(self._bandit.types)
-        bandit = self._bandit.expanded
-        # The pooled type comes after the model's own. A learner's tables always have room for it.
-        if (seen.types == n_types).any() or self._choice.learns:
-            bandit = self._with_newcomers
+        if self._function:
+            self._call_function(self._problem(seen.types, budget))
         kinds = np.append(self._stand_ins, n_types)[seen.types]
-        problem, policy = self._build(bandit, np.bincount(kinds, minlength=len(bandit.types)), budget)
+        problem, policy = self._build(self._problem(kinds, budget, self._choice.learns))
+        bandit = problem.model
         states = seen.states
         if bandit is not self._bandit and (space := space_of(bandit)):
             states = space.number(states, *seen.history)
@@ -270,18 +262,48 @@ class Controller:
         _, first, same = np.unique(np.column_stack([form.kind, form.place]), True, True, axis=0)
         return first[same.ravel()]
 
-    def _build(self, bandit: Bandit, counts: Ints, budget: object) -> tuple[Problem, Policy]:
-        """Return today's problem and its policy, which are the last call's if nothing has changed."""
-        read_log = partial(logged_counts, self._bandit, self._bandit)
-        problem = replace(
-            problem_from_counts(bandit, counts, budget), criterion=self._criterion, read_log=read_log
+    def _adopt(self, choice: Choice) -> None:
+        """Run this policy from now on, if it can control these arms."""
+        bandit = self._bandit.expanded
+        source = choice.source
+        if isinstance(source, Entry) and not source.runs_real_arms:
+            others = [
+                name for name in applicable(bandit) if (entry := find_entry(name)) and entry.runs_real_arms
+            ]
+            raise InputError(f"{choice.name} cannot control real arms: choose from {', '.join(others)}")
+        if self._path and not choice.is_built_in and contracts_of(source)[0] is ArmPolicy:
+            raise InputError("the memory of your own ArmPolicy cannot be kept in a file")
+        if not choice.definition.build_for_real_arms:
+            choice.under(self._criterion).require_applies(bandit)
+        self._choice = choice
+
+    def _call_function(self, problem: Problem) -> None:
+        if _has_same_numbers(self._chosen_for, problem):
+            return
+        earlier = self._chosen_for and self._choice.name
+        self._adopt(choose_for(self._function, problem))
+        self._chosen_for = problem
+        self._built = None
+        if earlier != self._choice.name:
+            for cached in ("_owner", "_stand_ins"):
+                vars(self).pop(cached, None)
+        if earlier not in (None, self._choice.name):  # what one policy remembers means nothing to another
+            self._memory = Memory(self._memory.seed, self._memory.calls)
+
+    def _problem(self, kinds: Ints, budget: object, learns: bool = False) -> Problem:
+        """Return the problem of arms of these `kinds` [N]."""
+        # The pooled type comes after the model's own. A learner's tables always have room for it.
+        has_newcomers = learns or (kinds == len(self._bandit.types)).any()
+        bandit = self._with_newcomers if has_newcomers else self._bandit.expanded
+        problem = problem_from_counts(bandit, np.bincount(kinds, minlength=len(bandit.types)), budget)
+        return replace(
+            problem, criterion=self._criterion, read_log=partial(logged_counts, self._bandit, self._bandit)
         )
-        if self._built is not None:
-            old, _ = self._built
-            if np.array_equal(old.counts, counts) and np.array_equal(
-                old.budget.limits, problem.budget.limits
-            ):
-                return self._built
+
+    def _build(self, problem: Problem) -> tuple[Problem, Policy]:
+        """Return today's problem and its policy, which are the last call's if nothing has changed."""
+        if self._built and _has_same_numbers(self._built[0], problem):
+            return self._built
         policy = self._choice.build_for_real_arms(problem)
         if not policy.traits.has_priority_list and not policy.by_step:  # lists are followed on the host
             from jaxrb.control.steps import on_device
@@ -289,6 +311,12 @@ class Controller:
             policy = on_device(policy)
         self._built = problem, policy
         return self._built
+
+
+def _has_same_numbers(old: Problem | None, new: Problem) -> bool:
+    if old is None:
+        return False
+    return np.array_equal(old.counts, new.counts) and np.array_equal(old.budget.limits, new.budget.limits)
 
 
 def _decide(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -51,15 +52,16 @@ def _largest_of_more(size: int, is_batched: list[bool], counts: Array) -> tuple[
     return largest_of_seeds(counts), False
 
 
-def for_one_seed(on_chunk: Callable[[Any], Any], chunk: int) -> Callable[[Any], Any]:
+def for_one_seed(on_chunk: Callable[[Any, Any], Any], chunk: int) -> Callable[[Any, Any], Any]:
     """Make a function of one seed's pytree, from one that takes up to `chunk` seeds along a leading axis.
 
     The engine's loops skip work that no seed of a chunk needs, and keep a chunk's arrays in the cache.
-    A plain `vmap` would undo both, so the function brings its own rule for it.
+    A plain `vmap` would undo both, so the function brings its own rule for it. The first argument of both
+    functions is what all the seeds of a chunk share, so under a `vmap` its values take turns.
     """
 
     @custom_vmap
-    def on_seeds(inputs: Any) -> Any:
+    def on_seeds(shared: Any, inputs: Any) -> Any:
         seeds = len(jax.tree.leaves(inputs)[0])
         count = math.ceil(seeds / chunk)
         width = math.ceil(seeds / count)
@@ -68,22 +70,29 @@ def for_one_seed(on_chunk: Callable[[Any], Any], chunk: int) -> Callable[[Any], 
         chunks = jax.tree.map(
             lambda leaf: _split(leaf if count * width == seeds else leaf[padded], count), inputs
         )
-        return jax.tree.map(lambda leaf: _merged(leaf)[:seeds], lax.map(on_chunk, chunks))
+        return jax.tree.map(lambda leaf: _merged(leaf)[:seeds], lax.map(partial(on_chunk, shared), chunks))
 
     @on_seeds.def_vmap
-    def _with_more_seeds(size: int, is_batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+    def _with_more_seeds(size: int, is_batched: list[Any], shared: Any, inputs: Any) -> tuple[Any, Any]:
         def with_axis(leaf: Array, batched: bool) -> Array:
             return leaf if batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
         def on_own_seeds(inputs: Any) -> Any:
             count = len(jax.tree.leaves(inputs)[0])
-            return jax.tree.map(lambda leaf: _split(leaf, count), on_seeds(jax.tree.map(_merged, inputs)))
+            return jax.tree.map(
+                lambda leaf: _split(leaf, count), on_seeds(shared, jax.tree.map(_merged, inputs))
+            )
 
-        outputs = _on_each_device(on_own_seeds, jax.tree.map(with_axis, inputs, is_batched[0]))
+        if any(jax.tree.leaves(is_batched[0])):
+            both = jax.tree.map(with_axis, [shared, inputs], [*is_batched])
+            outputs = _on_each_device(partial(lax.map, lambda one: on_seeds(*one)), both)
+        else:
+            outputs = _on_each_device(on_own_seeds, jax.tree.map(with_axis, inputs, is_batched[1]))
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    def one_seed(inputs: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[0], on_seeds(jax.tree.map(lambda leaf: leaf[None], inputs)))
+    def one_seed(shared: Any, inputs: Any) -> Any:
+        with_seed_axis = jax.tree.map(lambda leaf: leaf[None], inputs)
+        return jax.tree.map(lambda leaf: leaf[0], on_seeds(shared, with_seed_axis))
 
     return one_seed
 

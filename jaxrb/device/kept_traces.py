@@ -26,7 +26,6 @@ from jax.tree_util import PyTreeDef
 
 from jaxrb.base.storage import keep_in_cache
 from jaxrb.device.arrays import PyTree
-from jaxrb.device.exports import export_on_leaves
 
 _FORMAT = 1
 
@@ -124,8 +123,15 @@ def _trace(
     platform: str,
     path: Path,
 ) -> tuple[jax.export.Exported, PyTreeDef]:
-    program, output_structure = export_on_leaves(function, structure, shapes, [platform])
-    stored = program.serialize()
+    output_structures = []
+
+    def on_leaves(*leaves: PyTree) -> list[PyTree]:
+        outputs, output_structure = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        output_structures.append(output_structure)
+        return outputs
+
+    stored = jax.export.export(jax.jit(on_leaves), platforms=[platform])(*shapes).serialize()
+    output_structure = output_structures[0]
     keep_in_cache(path, zlib.compress(pickle.dumps((stored, output_structure)), 1), "trace-*.bin")
     return jax.export.deserialize(stored), output_structure
 

@@ -150,7 +150,7 @@ def _count_loop(
     has_shortcut = sees.shortcut is not None
     first_counts = host_array(problem.start if counts is None else counts, np.int32)
     groups = host_array(sees.first_groups(policy.params, first_counts), np.int32)
-    if traits.is_user_defined:
+    if not traits.fits_one_kernel:
         options = options._replace(one_kernel=False)
     if has_shortcut or traits.solves_lp:
         options = with_matrix_products(problem, options)

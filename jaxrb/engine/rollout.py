@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrb.base.arrays import Ints
+from jaxrb.base.errors import InputError
 from jaxrb.base.limits import require_memory
 from jaxrb.device.arrays import host_array
 from jaxrb.device.devices import DeviceMesh
@@ -75,6 +76,10 @@ class Rollout:
         self, problem: Problem, policy: Policy, seed: int, schedule: Schedule, start: Ints | None = None
     ) -> None:
         """Begin again with this problem's tables and this policy's params, and the `schedule`'s losses."""
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(policy.params)):
+            raise InputError(
+                f"the numbers of {policy.name} are traced: under jit or vmap, use jaxrb.simulator"
+            )
         mesh = self.mesh
         self.problem = problem
         self.policy = policy

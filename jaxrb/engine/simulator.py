@@ -8,13 +8,14 @@ from typing import Any, ClassVar, NamedTuple, SupportsIndex
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.batching import for_one_seed
 from jaxrb.device.devices import DeviceMesh
-from jaxrb.device.exports import for_any_script
 from jaxrb.device.programs import CompileOptions
+from jaxrb.device.scripts import for_any_script
 from jaxrb.device.settings import device_settings
 from jaxrb.engine.accumulators import Accumulator, Sums, build_accumulator
 from jaxrb.engine.dispatch import choose_loop
@@ -23,7 +24,8 @@ from jaxrb.engine.losses import REWARD, LossTables, build_loss_tables
 from jaxrb.engine.rollout import step_inputs
 from jaxrb.engine.starts import Start
 from jaxrb.model.bandit import Bandit
-from jaxrb.policies.core.choice import PolicyLike, choose
+from jaxrb.policies.core.choice import PolicyLike, choose_for
+from jaxrb.policies.core.protocol import Counts
 from jaxrb.theory.problem import Problem, make_problem
 
 
@@ -110,13 +112,23 @@ def simulator(
     """
     terms: dict[str, Any] = {"budget": deepcopy(budget), "horizon": horizon, "discount": discount}
     problem = make_problem(bandit, arms, **terms, plan_with=plan_with)
-    choice = choose(policy, problem.model)
+    choice = choose_for(policy, problem)
     built = choice.build(problem)
+    # Under a user's `jit` or `vmap`, some of a policy's numbers are not known yet. Zeros stand in for them.
+    leaves, structure = jax.tree.flatten(built.params)
+    traced = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+
+    def params_with(numbers: dict[int, Any]) -> PyTree:
+        return jax.tree.unflatten(structure, [jnp.asarray(numbers.get(*one)) for one in enumerate(leaves)])
+
     options = CompileOptions(on_cpu=DeviceMesh(1, local=True).on_cpu, one_kernel=False, padded=False)
     with jax.ensure_compile_time_eval(), device_settings():
-        setup = choose_loop(
-            problem, built, None if problem.criterion.draws_start else problem.start, None, options
-        )
+        if traced:
+            built = built._replace(
+                params=params_with(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced))
+            )
+        counts = None if problem.criterion.draws_start else problem.start
+        setup = choose_loop(problem, built, counts, None, options)
         tally_only = Accumulator(build_loss_tables(problem), tallies_every_seed=True)
         first_inputs = step_inputs(built, 0, setup.build_tables(), tally_only)
         constants = (
@@ -126,23 +138,28 @@ def simulator(
         )
     loop = setup.loop
 
-    def inputs_of(keys: Array, time: Array) -> tuple[StepInputs[Any], Start, LossTables]:
+    def inputs_of(
+        numbers: dict[int, Array], keys: Array, time: Array
+    ) -> tuple[StepInputs[Any], Start, LossTables]:
         """Let the users' `keys` [seeds, 2] take the place of the engine's seed and path."""
         inputs, start, accumulator = jax.tree.map(jnp.asarray, constants)
-        return inputs._replace(begin=time, end=time + 1, seed=keys[:, 0]), start, accumulator.at(time).losses
+        inputs = inputs._replace(begin=time, end=time + 1, seed=keys[:, 0], params=params_with(numbers))
+        return inputs, start, accumulator.at(time).losses
 
     def with_seeds_first(state: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, loop.seed_axis, 0), state)
 
-    def init_chunk(keys: Array) -> PyTree:
-        inputs, start, _ = inputs_of(keys, jnp.int32(0))
+    def init_chunk(numbers: dict[int, Array], keys: Array) -> PyTree:
+        inputs, start, _ = inputs_of(numbers, keys, jnp.int32(0))
+        if numbers and counts is not None and isinstance(built.rule.sees, Counts):
+            start = built.rule.sees.first_groups(inputs.params, jnp.asarray(counts, jnp.int32))
         times = jnp.zeros(len(keys), jnp.int32) if problem.horizon else None
         return with_seeds_first(start_chunk(loop, (inputs, start), keys[:, 1]).state), times
 
-    def step_chunk(state_and_keys: tuple[PyTree, Array]) -> tuple[PyTree, Info]:
+    def step_chunk(numbers: dict[int, Array], state_and_keys: tuple[PyTree, Array]) -> tuple[PyTree, Info]:
         (state, times), keys = state_and_keys
         time = jnp.minimum(times[0], problem.horizon.steps - 1) if problem.horizon else jnp.int32(0)
-        inputs, _, losses = inputs_of(keys, time)
+        inputs, _, losses = inputs_of(numbers, keys, time)
         state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, loop.seed_axis), state)
         chunk = advance_chunk(loop, inputs, Chunk(keys[:, 1], state, inputs.accumulator.empty(len(keys))))
         state = with_seeds_first(chunk.state)
@@ -153,8 +170,8 @@ def simulator(
     first_state = for_one_seed(for_any_script(init_chunk), setup.chunk_size)
     next_state = for_one_seed(for_any_script(step_chunk), setup.chunk_size)
     result = Simulator(
-        init=jax.jit(lambda key: first_state(_key_bits(key))),
-        step=jax.jit(lambda state, key: next_state((state, _key_bits(key)))),
+        init=jax.jit(lambda key: first_state(traced, _key_bits(key))),
+        step=jax.jit(lambda state, key: next_state(traced, (state, _key_bits(key)))),
         policy=built.name,
         arms=problem.n_arms,
         budget=problem.budget.stated,

@@ -15,14 +15,14 @@ from jaxrb.base.record import Record
 from jaxrb.estimate.curve import Curve, Point
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
-from jaxrb.estimate.rare.exits import limit_exits, may_follow_local_control
+from jaxrb.estimate.rare.exits import limit_exits, limit_for, may_follow_local_control
 from jaxrb.estimate.result import Gap
 from jaxrb.model.bandit import Bandit
-from jaxrb.policies.core.choice import Choice, PolicyLike, choose
+from jaxrb.policies.core.choice import Choice, PolicyLike
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.budget import Budget, read_budget
 from jaxrb.theory.lp.relaxation import rounding_period
-from jaxrb.theory.problem import Problem, limit_problem, make_problem
+from jaxrb.theory.problem import Problem, make_problem
 
 _MOST_RUNS = 10
 _LONGEST_STRIDE = 32
@@ -102,18 +102,16 @@ def arms_needed(
         >>> jaxrb.arms_needed(jaxrb.load("random-8-0"), "lp-index", within=0.01).arms < 100
         True
     """
-    limit = limit_problem(bandit, horizon, discount, plan_with)
+    choice, limit = limit_for(policy, bandit, horizon=horizon, discount=discount, plan_with=plan_with)
     bandit = limit.model
-    choice = choose(policy, bandit)
     within = positive_number("within", within)
     options = RunOptions(rtol=0.03, max_seconds=max_seconds, seed=seed, devices=devices)
     warnings = [*bandit.warnings, *choice.warnings]
     fixed = None if budget is None else read_budget(bandit, MAX_COUNT_ARMS, budget)
 
     def gap_at(arms: int) -> Gap:
-        return measure(
-            make_problem(bandit, arms, budget, horizon, discount, plan_with), choice, options, progress
-        )
+        problem = make_problem(bandit, arms, budget, horizon, discount, plan_with)
+        return measure(problem, choice.for_problem(problem), options, progress)
 
     try:
         search = _Search(limit, fixed, choice, within, options.seed, gap_at)

@@ -7,10 +7,11 @@ from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import NoExponent, NotApplicable
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.base.record import Record
-from jaxrb.estimate.rare.exits import limit_exits
+from jaxrb.estimate.rare.exits import limit_exits, limit_for
+from jaxrb.estimate.rare.own_policy import untested_chance_note
 from jaxrb.model.bandit import Bandit
-from jaxrb.policies.core.choice import PolicyLike, choose
-from jaxrb.theory.problem import limit_problem, long_run_model
+from jaxrb.policies.core.choice import PolicyLike
+from jaxrb.theory.problem import long_run_model
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -36,6 +37,7 @@ def exponent(
     """Compute the rate C at which a policy's gap falls with N, as in gap ≈ exp(−C·N).
 
     It is known for two-set, lp-update and the priority policies, on models that meet the three assumptions.
+    A `CountPolicy` of your own has one if, by a test, it loses nothing where local control is possible.
 
     Args:
         bandit: the model.
@@ -56,20 +58,18 @@ def exponent(
         0.0022
     """
     bandit = long_run_model(bandit)
-    choice = choose(policy, bandit)
+    choice, limit = limit_for(policy, bandit, plan_with=plan_with)
     seed = whole_number("seed", seed, 0, MAX_SEED)
     name = choice.name
     warnings = [*bandit.warnings, *choice.warnings]
     try:
-        exits = limit_exits(choice, limit_problem(bandit, plan_with=plan_with), seed)
+        exits = limit_exits(choice, limit, seed)
     except NotApplicable as error:
         reason = str(error) if isinstance(error, NoExponent) else f"The policy {error}."
         return Exponent(policy=name, exponent=None, reason=reason, warnings=warnings)
     if not exits.always_returns:
-        warnings.append(
-            Note(
-                Code.NOT_PROVED,
-                "The policy did not get stuck from any start that was tried. That is evidence, not proof.",
-            )
-        )
+        text = "The policy did not get stuck from any start that was tried. That is evidence, not proof."
+        warnings.append(Note(Code.NOT_PROVED, text))
+    if not choice.is_built_in:
+        warnings += untested_chance_note(limit, choice.build(limit), gap=0)
     return Exponent(policy=name, exponent=exits.exponent, reason=None, warnings=warnings)

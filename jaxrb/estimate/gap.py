@@ -20,7 +20,7 @@ from jaxrb.estimate.rare.sampler import RareSampler, could_resolve
 from jaxrb.estimate.result import INTERRUPTED, Gap, Interrupted, make_gap, with_warnings
 from jaxrb.estimate.zero_gap import why_no_loss
 from jaxrb.model.bandit import Bandit
-from jaxrb.policies.core.choice import Choice, PolicyLike, choose
+from jaxrb.policies.core.choice import Choice, PolicyLike, choose_for
 from jaxrb.theory.exact.gaps import Bracket, index_policy_gap, optimal_gap
 from jaxrb.theory.problem import Problem, make_problem
 
@@ -93,7 +93,7 @@ def gap(
     options = RunOptions(method, rtol, max_seconds, seeds, steps, burn_in, seed, devices)
     with showing_progress(progress and is_first_process()):
         problem = make_problem(bandit, arms, budget, horizon, discount, plan_with)
-    return measure(problem, choose(policy, problem.model), options, progress)
+    return measure(problem, choose_for(policy, problem), options, progress)
 
 
 def measure(problem: Problem, choice: Choice, options: RunOptions, progress: bool) -> Gap:

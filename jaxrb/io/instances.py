@@ -34,7 +34,7 @@ from jaxrb.model.catalogue.entries import CATALOGUE, catalogue_fields
 from jaxrb.model.catalogue.paper import Fields
 from jaxrb.model.content import INSTANCE_FORMAT, file_content
 from jaxrb.model.distributions import finite_array
-from jaxrb.model.evidence import NO_FIT, read_record
+from jaxrb.model.evidence import EDITED_SINCE_FIT, NO_FIT, read_record
 from jaxrb.model.validation import budgets_listed, checked_alpha
 from jaxrb.model.views import transitions
 
@@ -173,7 +173,7 @@ def _bandit_from(fields: Fields, notes: list[str]) -> Bandit:
         with naming_source("evidence"):
             fit = read_record(fields["evidence"], fields.get("warnings", []), transitions(bandit))
         if fit.evidence is None:
-            notes = ["P has been edited since the fit, so the fit's evidence was ignored.", *notes]
+            notes = [EDITED_SINCE_FIT, *notes]
     pooled = _pooled_model(bandit, fields["pooled"]) if "pooled" in fields else None
     bins = checked_edges(fields["bins"], len(bandit.states)) if "bins" in fields else None
     return with_details(bandit, fit._replace(pooled=pooled, bins=bins), fields.get("own_states"), notes)

@@ -1,5 +1,6 @@
 """The model: each type of arm's transitions, rewards and costs, and the budgets that the arms share."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
@@ -14,10 +15,10 @@ from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.model import validation
-from jaxrb.model.content import arguments_of, oldest_content
+from jaxrb.model.content import arguments_of, changed_arguments, oldest_content
 from jaxrb.model.data import ModelData
 from jaxrb.model.distributions import as_rows
-from jaxrb.model.evidence import NO_FIT, FitRecord
+from jaxrb.model.evidence import EDITED_SINCE_FIT, NO_FIT, FitRecord
 from jaxrb.model.expansion import expansion, space_for
 from jaxrb.model.layouts import read_arrays
 from jaxrb.model.rules import Rules, StateSpace, checked_rules, smallest_space
@@ -202,6 +203,37 @@ class Bandit(ModelData):
             if name in state:
                 state[name].flags.writeable = False
 
+    def replace(self, **changes: Any) -> "Bandit":
+        """Return a new model with these arguments of `Bandit` changed. Other attributes keep their values.
+
+        Arrays are read as "state-first", unless you give a `layout`. A fitted model keeps its log's evidence,
+        unless P is changed.
+
+        Raises:
+            InputError: if an argument is unknown, or the new model is not valid.
+
+        Example:
+            >>> import jaxrb
+            >>> jaxrb.load("three-state").replace(alpha=0.2, at_most=True)
+            Bandit('three-state', 3 states, alpha<=0.2)
+        """
+        if unknown := changes.keys() - inspect.signature(Bandit).parameters.keys():
+            raise InputError(f"Bandit has no argument {min(unknown)!r}")
+        model = Bandit(**changed_arguments(self, changes))
+        is_alike = model.R.shape == self.R.shape
+        own_states = self._own_states if is_alike and not self._own_states.all() else None
+        if not is_alike or changes.keys() & {"P", "P0", "P1"}:
+            fit = NO_FIT._replace(bins=self._fit.bins if len(model.states) == len(self.states) else None)
+            return with_details(model, fit, own_states, [EDITED_SINCE_FIT] if self._fit.evidence else [])
+        kept: dict[str, Any] = {"_fit": _with_pooled_changed(self._fit, changes)}
+        kept["warnings"] = self.warnings + model.warnings
+        # Making the model again has moved the last bits of its distributions.
+        if np.array_equal(model.allowed, self.allowed):
+            kept["_transitions"] = self._transitions
+        if "start" not in changes:
+            kept["start"] = self.start
+        return _with_fields(with_details(model, NO_FIT, own_states), **kept)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the content of an instance file for `json.dump`, in the oldest format that holds it."""
         return oldest_content(self)
@@ -282,3 +314,12 @@ def _reported(repairs: Sequence[str]) -> tuple[Note, ...]:
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
     return notes
+
+
+def _with_pooled_changed(fit: FitRecord, changes: dict[str, Any]) -> FitRecord:
+    """Change a fit's pooled model too. There is none if the new rewards or costs are each type's own."""
+    shared = {key: value for key, value in changes.items() if key not in ("types", "counts", "start")}
+    try:
+        return fit._replace(pooled=fit.pooled and fit.pooled.replace(**shared))
+    except InputError:
+        return fit._replace(pooled=None)

@@ -6,8 +6,9 @@ from jaxrb.base.limits import MAX_DENSE_STATES, MAX_ENTRIES
 from jaxrb.model import validation
 from jaxrb.model.data import ModelData
 from jaxrb.model.evidence import record_content
+from jaxrb.model.layouts import LAYOUTS
 from jaxrb.model.transitions import as_given
-from jaxrb.model.views import rules_of
+from jaxrb.model.views import rules_of, without_single_type
 
 # The newest format of instance files. Each is written in the oldest that holds it.
 INSTANCE_FORMAT = 4
@@ -18,6 +19,30 @@ def arguments_of(bandit: ModelData) -> dict[str, Any]:
     arguments = file_header(bandit) | {"P": as_given(bandit._transitions), "layout": "state-first"}
     del arguments["format_version"]
     return arguments | _tables(bandit, slice(None))
+
+
+def changed_arguments(bandit: ModelData, changes: dict[str, Any]) -> dict[str, Any]:
+    """Return them with a user's `changes`, and with the arrays that are kept in the form of those."""
+    kept: dict[str, Any] = arguments_of(bandit) | {"at_most": bandit.at_most or None}
+    P = kept["P"]
+    if bandit._has_costs and len(bandit.costs) == 1:
+        kept["costs"] = bandit.costs[0]
+    for key in "PR":
+        if changes.keys() & {f"{key}0", f"{key}1"} and len(bandit.actions) == 2:
+            both = bandit._transitions.array() if key == "P" else bandit.R
+            kept |= {key: None} | {
+                f"{key}{action}": without_single_type(both[:, :, action]) for action in (0, 1)
+            }
+    layout = LAYOUTS.get(str(changes.get("layout")).strip().lower(), LAYOUTS["state-first"])
+    if kept["P"] is not None:
+        P = P.transpose((0, *(1 + layout.axes.index(axis) for axis in range(3))))
+        kept["P"] = P.reshape(P.shape[1:]) if len(bandit.types) == 1 else P
+    tables = {"R", "allowed", "costs"}
+    if layout.rewards_by_action_first and not changes.keys() & tables:
+        return kept | changes | {"layout": "toolbox"}  # the same order for P, and ours for the tables
+    if layout.rewards_by_action_first:
+        kept |= {key: kept[key].swapaxes(-1, -2) for key in tables if kept.get(key) is not None}
+    return kept | changes
 
 
 def oldest_content(bandit: ModelData) -> dict[str, Any]:

@@ -67,6 +67,7 @@ class FitRecord(NamedTuple):
 
 
 NO_FIT = FitRecord()
+EDITED_SINCE_FIT = "P has been edited since the fit, so the fit's evidence was ignored."
 
 
 def scale_of(states: Sequence[str], edges: Floats | None) -> Ints | None:

@@ -234,8 +234,7 @@ class _Source:
 
     def _by_state_and_action(self, table: Floats, name: str, shape: tuple[int, ...]) -> Floats | None:
         """Return `table` as [K, S, A]. The layout says which way round it is, where its shape does not."""
-        type_axis = shape[:1] if self._has_type_axis else ()
-        if table.ndim < 2 or table.shape[:-2] not in ((), type_axis):
+        if table.ndim < 2 or table.shape[:-2] not in ((), shape[:1]):
             return None
         ways = [table, table.swapaxes(-1, -2)]
         for way in ways[::-1] if LAYOUTS[name].rewards_by_action_first else ways:

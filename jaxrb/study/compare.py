@@ -116,7 +116,7 @@ def run_comparison(
         policies = [one.name for one in usual_policies()]
         if problem.horizon and evidence:
             policies = [*policies, EXPLORER]
-    run = _ComparisonRun(problem, choose_all(policies, problem.model), options, progress, on_row, draws)
+    run = _ComparisonRun(problem, choose_all(policies, problem), options, progress, on_row, draws)
     try:
         if not is_patient:
             run.skip_slow_builds()

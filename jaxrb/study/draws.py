@@ -208,7 +208,8 @@ class DrawnRuns:
             if may_replan and name == self._first_planner():
                 # A policy may not apply to a drawn model, as whittle does not to one that is not indexable.
                 with replanning.running(), suppress(InputError):
-                    informed = self._choices[name].build(problem.with_model(problem.model))
+                    known = problem.with_model(problem.model)
+                    informed = self._choices[name].for_problem(known).build(known)
                     self._replanned.append((loss, loss - run(informed)[0]))
 
     def _warnings(self, by_policy: dict[str, Floats]) -> list[str]:

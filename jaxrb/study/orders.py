@@ -10,7 +10,7 @@ for each of its rows. Rows from jaxrb 0.4 or earlier have none.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,10 +59,11 @@ _REVISIONS = {
 }
 
 
-def add_policies(manifest: dict[str, Any], named: dict[str, Choice]) -> None:
+def add_policies(manifest: dict[str, Any], choices: Iterable[Choice]) -> None:
     """Add these policies to the record. Built-in rows and a user's own must never share a name."""
     orders = manifest.setdefault("orders", {})
-    for name, choice in named.items():
+    for choice in choices:
+        name = choice.name
         was_built_in = (
             name in orders or name in _FIRST_NAMES or (name.startswith("priority:") and choice.is_built_in)
         )
@@ -86,9 +87,10 @@ def record(manifest: dict[str, Any], choice: Choice, problem: Problem) -> None:
 
 
 def check_own_policies(
-    manifest: dict[str, Any], named: dict[str, Choice], bandit: Bandit, terms: dict[str, Any]
+    manifest: dict[str, Any], points: dict[tuple[str, int], Choice], bandit: Bandit, terms: dict[str, Any]
 ) -> list[str]:
     """Refuse a user's policy that does not act as it did for its stored rows. Warn of rows with no digest."""
+    named = {name: choice for (name, _), choice in points.items()}
     unknown: dict[str, list[int]] = {}
     for name, arms in sorted((row["policy"], row["arms"]) for row in manifest["rows"]):
         if name not in named or named[name].is_built_in:
@@ -98,7 +100,8 @@ def check_own_policies(
             unknown.setdefault(name, []).append(arms)
             continue
         problem = make_problem(bandit, arms, **terms)
-        if stored != digest_of_actions(named[name].build(problem), problem):
+        choice = points.get((name, arms)) or named[name].for_problem(problem)
+        if choice.name == name and stored != digest_of_actions(choice.build(problem), problem):
             raise InputError(
                 f"the folder's rows of {name!r} were measured with a policy that acts otherwise at "
                 f"N = {arms}: give this one another `name` to keep both, or choose another folder"

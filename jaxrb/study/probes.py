@@ -14,8 +14,8 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.device.arrays import PyTree, host_array
 from jaxrb.device.random_bits import Key
 from jaxrb.device.settings import device_settings
-from jaxrb.engine.loops.memory import first_memory, in_dtypes_of
 from jaxrb.model.views import rewards
+from jaxrb.policies.core.memory import first_memory, in_dtypes_of
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Counts, Rule, Transition
 from jaxrb.theory.problem import Problem

@@ -24,7 +24,7 @@ from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import INTERRUPTED, Interrupted
 from jaxrb.estimate.reward_curve import reward_curves, state_values
 from jaxrb.model.bandit import Bandit
-from jaxrb.policies.core.choice import Choice, PolicyLike, choose, choose_all
+from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all, choose_for
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.registry import POLICIES
 from jaxrb.study.tables import regret_blocks
@@ -165,10 +165,11 @@ def regret(
         )
     if policies is None:
         policies = [entry.name for entry in POLICIES if entry.learns]
-    choices = choose_all(policies, problem.model)
+    choices = choose_all(policies, problem)
+    informed = choose_for(against, problem.with_model(problem.model))
     try:
         with start_clock(options.max_seconds, "regret", progress) as clock:
-            run = _RegretRun(problem, steps, choices, choose(against, problem.model), options)
+            run = _RegretRun(problem, steps, choices, informed, options)
             try:
                 run.run(clock)
             except KeyboardInterrupt:
@@ -199,7 +200,7 @@ class _RegretRun:
             return choice.build(problem, options.seed)
 
         policies = [build(choice, problem) for choice in choices.values()]
-        policies.append(build(against, replace(problem, planning_model=problem.model)))
+        policies.append(build(against, problem.with_model(problem.model)))
         notes = [note for choice in (*choices.values(), against) for note in choice.warnings]
         notes += [note for policy in policies for note in policy.warnings]
         self._notes = [*problem.warnings, *dict.fromkeys(notes)]

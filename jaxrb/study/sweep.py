@@ -20,11 +20,19 @@ from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.result import Gap
 from jaxrb.model.alignment import run_and_planned
 from jaxrb.model.bandit import Bandit, source_of
-from jaxrb.policies.core.choice import PolicyLike, choose_all
+from jaxrb.policies.core.choice import (
+    Choice,
+    PolicyLike,
+    by_name,
+    choose,
+    choose_for,
+    is_function,
+    listed_policies,
+)
 from jaxrb.study import folder as files
 from jaxrb.study import orders, plots
 from jaxrb.study.tables import sweep_blocks
-from jaxrb.theory.problem import make_problem
+from jaxrb.theory.problem import Problem, make_problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,29 +152,30 @@ def run_sweep(
     """
     model, _ = run_and_planned(bandit, terms.get("plan_with"))
     bandit = source_of(model)
-    named = choose_all(policies, model)
+    chosen = [one if is_function(one) else choose(one, model) for one in listed_policies(policies)]
     sizes = sorted({whole_number("arms", size, 1, MAX_COUNT_ARMS) for size in listed("arms", arms)})
     terms = {name: value for name, value in terms.items() if value is not None}
     if terms or bandit.max_uses:
         make_problem(bandit, sizes[0], **terms)  # refuses bad terms before anything is written
+    points = _points(chosen, sizes, lambda size: make_problem(bandit, size, **terms))
     folder = Path(out) if out is not None and is_first_process() else None
     with _opened(folder, bandit, files.new_manifest(bandit, run_options, terms)) as (manifest, warnings):
-        orders.add_policies(manifest, named)
-        warnings += orders.check_own_policies(manifest, named, bandit, terms)
+        orders.add_policies(manifest, points.values())
+        warnings += orders.check_own_policies(manifest, points, bandit, terms)
         warnings += orders.changed_orders(manifest, bandit, terms)
         done = {(row["policy"], row["arms"]) for row in manifest["rows"]}
         skipped: dict[tuple[str, str], list[int]] = {}
         if folder and done:
             files.save(folder, manifest)  # a crash may have left the table behind the manifest
-        for name, size in [(name, size) for name in named for size in sizes if (name, size) not in done]:
+        for name, size in [point for point in points if point not in done]:
             problem = make_problem(bandit, size, **terms)
             try:
-                row = measure(problem, named[name], run_options, progress)
+                row = measure(problem, points[name, size], run_options, progress)
             except NotApplicable as reason:
                 skipped.setdefault((name, str(reason).rstrip(".")), []).append(size)
                 continue
             files.add_row(manifest, row)
-            orders.record(manifest, named[name], problem)
+            orders.record(manifest, points[name, size], problem)
             if folder:
                 files.save(folder, manifest)
             on_point(row)
@@ -179,6 +188,19 @@ def run_sweep(
         for (name, why), at in skipped.items()
     ]
     return Sweep(name=bandit.name, out=None if out is None else Path(out), rows=rows, warnings=warnings)
+
+
+def _points(
+    chosen: list[Any], sizes: list[int], problem_at: Callable[[int], Problem]
+) -> dict[tuple[str, int], Choice]:
+    """Return each point's policy by its name and N. What is `chosen` may be a function, which is called."""
+    by_size = {
+        size: [one if isinstance(one, Choice) else choose_for(one, problem_at(size)) for one in chosen]
+        for size in sizes
+    }
+    for choices in by_size.values():
+        by_name(choices)
+    return {(by_size[size][at].name, size): by_size[size][at] for at in range(len(chosen)) for size in sizes}
 
 
 def plot(out: str | PathLike[str], kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":

@@ -16,7 +16,7 @@ from jaxrb.estimate.batches import Batches, run_batches
 from jaxrb.estimate.clock import start_clock
 from jaxrb.estimate.options import RunOptions
 from jaxrb.model.bandit import Bandit
-from jaxrb.policies.core.choice import PolicyLike, choose
+from jaxrb.policies.core.choice import PolicyLike, choose_for
 from jaxrb.policies.core.protocol import Counts
 from jaxrb.sampling.move import MAX_GROUPS
 from jaxrb.theory.problem import make_problem
@@ -94,7 +94,7 @@ def trace(
     n_paths = options.seeds or 1
     bytes_per_record = 1000 + 24 * n_paths * (2 + problem.n_cells + MAX_GROUPS)
     require_memory(steps / every * bytes_per_record, "raise every, or use fewer steps or seeds")
-    choice = choose(policy, problem.model)
+    choice = choose_for(policy, problem)
     built = choice.build(problem, options.seed)
     undiscounted = replace(problem.schedule, weights=np.ones_like(problem.schedule.weights))
     rollout = Rollout(problem, built, DeviceMesh(), n_paths, options.seed, None, True, undiscounted)

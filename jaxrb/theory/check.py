@@ -11,16 +11,16 @@ from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import showing_progress
 from jaxrb.base.record import Record
 from jaxrb.model.bandit import Bandit, rebuilt, source_of
-from jaxrb.model.views import by_action, by_type, space_of, without_single_type
+from jaxrb.model.views import by_action, space_of, without_single_type
 from jaxrb.theory.indices import whittle
 from jaxrb.theory.lp.flows import ZERO_MASS
 from jaxrb.theory.lp.reachable import unreachable_note
 from jaxrb.theory.lp.relaxation import Relaxation, solve_relaxation
 from jaxrb.theory.meanfield.gap_constant import GapConstant, gap_constant
-from jaxrb.theory.meanfield.region import local_region
 from jaxrb.theory.meanfield.spectrum import decay_time
 from jaxrb.theory.problem import Problem, limit_problem, make_problem
 from jaxrb.theory.rule_summary import rule_costs, summarise
+from jaxrb.theory.solved import Problem as Solved
 from jaxrb.theory.verdict import horizon_verdict, verdict
 
 _SLOW_MIXING = 1e4
@@ -146,7 +146,6 @@ def _check(problem: Problem) -> Check:
     schedule = problem.schedule
     alpha = tuple(lp.alphas.tolist()) if isinstance(bandit.alpha, tuple) else lp.alpha
     dynamics = lp.dynamics
-    region = local_region(lp)
     whittle_index, notes = _whittle_index(bandit, criterion.discount or 1.0)
     reachable = problem.reachable_bound(bandit.start)
     notes += unreachable_note(problem.bound, reachable)
@@ -160,29 +159,26 @@ def _check(problem: Problem) -> Check:
         if _mixes_slowly(bandit, lp):
             text = f"Mixing is slow: an arm needs some {dynamics.relaxation_time:.2g} steps to settle."
             notes.insert(0, Note(Code.SLOW_MIXING, text))
-    y = np.average(schedule.occupancy, 0, schedule.weights) * np.repeat(lp.shares, problem.n_states)
-    occupancy = by_type(bandit, y)
-    cost_by_type = by_type(bandit, schedule.reduced_cost[0])
-    lp_index = np.where(bandit.allowed, cost_by_type[..., :1] - cost_by_type, -np.inf)
+    solved = Solved(problem)
     return Check(
         bound=problem.bound,
         alpha=alpha,
         states=bandit.states,
-        occupancy=without_single_type(occupancy).copy(),
-        stationary=without_single_type(occupancy.sum(2)),
+        occupancy=solved.occupancy.copy(),
+        stationary=solved.stationary.copy(),
         neutral_state=dynamics.neutral,
         aperiodic_unichain=dynamics.aperiodic_unichain,
         non_degenerate=_is_non_degenerate(lp),
         locally_stable=dynamics.locally_stable,
         second_eigenvalue=dynamics.second_eigenvalue,
         spectral_radius=dynamics.spectral_radius,
-        eta=None if region is None else region.eta,
-        lp_index=without_single_type(lp_index[..., 1] if len(bandit.actions) == 2 else lp_index),
+        eta=solved.eta,
+        lp_index=solved.lp_index.copy(),
         whittle_index=whittle_index,
         verdict=promise,
         warnings=[*dict.fromkeys(problem.warnings + notes)],
         reachable_bound=reachable,
-        prices=schedule.price[0].copy(),
+        prices=solved.prices.copy(),
         horizon=criterion.stated,
         discount=criterion.discount,
         split_steps=np.flatnonzero(schedule.splits_several).tolist() if problem.horizon else None,

@@ -239,14 +239,18 @@ def long_run_model(bandit: Bandit) -> Bandit:
 
 
 def limit_problem(
-    model: Bandit, horizon: object = None, discount: object = None, plan_with: Bandit | None = None
+    model: Bandit,
+    horizon: object = None,
+    discount: object = None,
+    plan_with: Bandit | None = None,
+    arms: int = MAX_COUNT_ARMS,
 ) -> Problem:
     """Return the problem for very many arms, where the budget per arm is α and types have their shares."""
     model, planned = run_and_planned(model, plan_with)
     criterion = read_criterion(model, horizon, discount)
-    counts = model.counts * (MAX_COUNT_ARMS // model.counts.sum())
+    counts = model.counts * max(arms // model.counts.sum(), 1)
     limits = np.atleast_1d(model.alpha) * counts.sum()
-    budget = budget_with_limits(model, limits if has_costs(model) else np.ceil(limits))
+    budget = budget_with_limits(model, limits if has_costs(model) else np.ceil(limits.round(6)))
     lp = solve_relaxation(model, model.alpha)
     return Problem(
         model=model, planning_model=planned, criterion=criterion, counts=counts, budget=budget, lp=lp

@@ -11,12 +11,12 @@ from jaxrb.device.arrays import PyTree
 from jaxrb.device.indexing import lookup
 from jaxrb.device.random_bits import Key
 from jaxrb.engine.keys import FOR_FIRST_MEMORY, path_keys
-from jaxrb.engine.loops.memory import first_memory, in_dtypes_of
 from jaxrb.engine.loops.protocol import Loop, Step, StepInputs
 from jaxrb.engine.loops.tally import tally_arms
 from jaxrb.engine.losses import REWARD
 from jaxrb.engine.starts import Start, first_cells
 from jaxrb.policies.core.faults import arm_faults
+from jaxrb.policies.core.memory import first_memory, in_dtypes_of
 from jaxrb.policies.core.protocol import Rule, Transition
 from jaxrb.sampling.categorical import Moves, bits_per_arm
 

@@ -16,10 +16,10 @@ from jaxrb.device.counting import total
 from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.random_bits import Key
 from jaxrb.engine.keys import FOR_FIRST_MEMORY, FOR_STARTS, path_keys
-from jaxrb.engine.loops.memory import first_memory, in_dtypes_of
 from jaxrb.engine.loops.protocol import Loop, StateT, Step, StepInputs, no_faults
 from jaxrb.engine.loops.tally import tally_counts
 from jaxrb.engine.starts import DrawnStart, Start
+from jaxrb.policies.core.memory import first_memory, in_dtypes_of
 from jaxrb.policies.core.protocol import Counts, Rule, Transition
 from jaxrb.sampling.move import CountTables, move, move_sparse_groups, tables_of_seeds
 

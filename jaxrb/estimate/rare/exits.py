@@ -1,15 +1,17 @@
 """Find the ways out of a policy's region of no loss, or the reason why its gap has no exponent."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxrb.base.arrays import Floats
 from jaxrb.base.derived import kept_with_owner
 from jaxrb.base.errors import NoExponent, NotApplicable
+from jaxrb.base.limits import MAX_COUNT_ARMS
 from jaxrb.device.settings import device_settings
 from jaxrb.estimate.caveats import where_stuck
-from jaxrb.estimate.rare import ellipsoid
+from jaxrb.estimate.rare import ellipsoid, own_policy
 from jaxrb.estimate.rare.cumulant import (
     LocalModel,
     first_tilt,
@@ -18,15 +20,22 @@ from jaxrb.estimate.rare.cumulant import (
     rates_of_half_spaces,
 )
 from jaxrb.estimate.zero_gap import LOSSLESS
+from jaxrb.model.bandit import Bandit
 from jaxrb.model.views import beyond_papers_case, by_action
-from jaxrb.policies.core.choice import Choice
+from jaxrb.policies.core.choice import Choice, PolicyLike, choose_for
 from jaxrb.policies.core.policy import Policy
+from jaxrb.policies.core.protocol import Counts
 from jaxrb.theory.lp.relaxation import Relaxation, rounding_period
 from jaxrb.theory.meanfield.region import local_region
-from jaxrb.theory.problem import Problem
+from jaxrb.theory.problem import Problem, limit_problem
 
 _LONGEST_MEMORY = 2000
-_UNKNOWN = "The exponent is known only for two-set, lp-update and the priority policies."
+# A user's code is tried with so many arms. Two counts can then be multiplied in int32.
+_ARMS_FOR_OWN_POLICY = 30_000
+_UNKNOWN = (
+    "The exponent is known only for two-set, lp-update, the priority policies, and a CountPolicy that "
+    "follows the LP wherever it can."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +87,13 @@ def may_follow_local_control(policy: Policy, problem: Problem) -> bool:
     return policy.traits.has_priority_list or (follows_lp and problem.plans_with_true_model)
 
 
+def limit_for(policy: PolicyLike | None, bandit: Bandit, **terms: Any) -> tuple[Choice, Problem]:
+    """Return the policy, and the problem for very many arms on which its exponent is found."""
+    is_built_in = policy is None or isinstance(policy, str)
+    limit = limit_problem(bandit, **terms, arms=MAX_COUNT_ARMS if is_built_in else _ARMS_FOR_OWN_POLICY)
+    return choose_for(policy, limit), limit
+
+
 def limit_exits(choice: Choice, limit: Problem, seed: int) -> Exits:
     """Return the ways out for very many arms, or raise NoExponent."""
     if not choice.can_run or choice.definition.is_trained:
@@ -99,7 +115,8 @@ def _why_no_exponent(policy: Policy, problem: Problem) -> str | None:
             f"Here {how}, so {only}: other policies need identical arms, two actions and an exact budget. "
             "Method average measures any model, and arms-needed shows how its gap falls."
         )
-    if not may_follow_local_control(policy, problem):
+    can_be_tested = policy.traits.is_user_defined and isinstance(policy.rule.sees, Counts)
+    if not (can_be_tested or may_follow_local_control(policy, problem)):
         return _UNKNOWN
     if dynamics.obstacle:
         return f"The gap does not fall exponentially here: {dynamics.obstacle}."
@@ -179,7 +196,10 @@ def _require_local_control(problem: Problem, policy: Policy) -> None:
             "Another state ties with the one in which the budget runs out, so the ways to start losing are "
             "not known."
         )
-    if stuck := where_stuck(problem, policy):
+    is_own = policy.traits.is_user_defined
+    if is_own:
+        own_policy.require_no_loss_in_region(problem, policy)
+    if stuck := (own_policy.where_stuck if is_own else where_stuck)(problem, policy):
         raise NoExponent(
             f"The mean-field dynamics have another attractor: from {stuck.origin}, arms go on losing reward."
         )

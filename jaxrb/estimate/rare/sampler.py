@@ -27,6 +27,7 @@ from jaxrb.estimate.options import RunOptions
 from jaxrb.estimate.rare.cumulant import memory_steps
 from jaxrb.estimate.rare.exits import Exits, final_tilts
 from jaxrb.estimate.rare.mixture import Mixture
+from jaxrb.estimate.rare.own_policy import untested_chance_note
 from jaxrb.estimate.rare.tails import HEAVY, Tail
 from jaxrb.estimate.result import Gap, make_gap
 from jaxrb.model.views import kernel, transitions
@@ -177,6 +178,7 @@ class RareSampler:
                 usage,
                 relaxation_time,
             )
+            warnings += untested_chance_note(self._problem, rollout.policy, fields["gap"])
         if failures := failed_checks(warnings):
             fields = {"resolved": False, "effective_samples": fields["effective_samples"]}
             warnings = failures

@@ -2,8 +2,9 @@
 
 import difflib
 import warnings
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -14,15 +15,19 @@ from jaxrb.base.limits import MAX_DENSE_STATES
 from jaxrb.base.text import to_half_width
 from jaxrb.model.bandit import Bandit, expanded, source_of
 from jaxrb.model.views import beyond_papers_case
-from jaxrb.policies.core.custom import ArmPolicy, CountPolicy
+from jaxrb.policies.core.custom import ArmPolicy, CountPolicy, is_own_policy, takes
 from jaxrb.policies.core.definition import Definition
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.registry import POLICIES, Entry, find_entry
+from jaxrb.theory import solved
 from jaxrb.theory.criterion import Criterion
 from jaxrb.theory.problem import Problem
 from jaxrb.theory.verification.indices import never_acts
 
-PolicyLike = str | CountPolicy | ArmPolicy
+PolicyFunction = Callable[[solved.Problem], str | CountPolicy | ArmPolicy]
+PolicyLike = str | CountPolicy | ArmPolicy | PolicyFunction
+
+_WHAT_A_POLICY_IS = "a policy is a name, a CountPolicy (init, step) or an ArmPolicy (init, act)"
 
 
 class Choice(NamedTuple):
@@ -33,6 +38,7 @@ class Choice(NamedTuple):
         source: its entry in the registry, or the user's object.
         arguments: what followed the colon in its name, if anything did.
         warnings: about how that was read.
+        function: the user's function that returned it for one problem, if one did.
     """
 
     name: str
@@ -40,6 +46,7 @@ class Choice(NamedTuple):
     source: Entry | CountPolicy | ArmPolicy
     arguments: tuple[Any, ...] = ()
     warnings: tuple[str, ...] = ()
+    function: PolicyFunction | None = None
 
     @property
     def is_built_in(self) -> bool:
@@ -55,6 +62,10 @@ class Choice(NamedTuple):
     def learns(self) -> bool:
         """Whether it is one of the built-in policies that do not know P."""
         return isinstance(self.source, Entry) and self.source.learns
+
+    def for_problem(self, problem: Problem) -> "Choice":
+        """Return the choice for another problem, which is the same one unless a function made it."""
+        return self if self.function is None else choose_for(self.function, problem)
 
     def under(self, criterion: Criterion) -> "Choice":
         """Return the choice with the criterion's discount as its argument, if it takes that and has none."""
@@ -102,6 +113,21 @@ def _checked(policy: Policy, problem: Problem) -> Policy:
     return policy._replace(warnings=(*policy.warnings, Note(Code.NEVER_ACTS, text)))
 
 
+def is_function(policy: object) -> TypeGuard[PolicyFunction]:
+    """Return whether the user gave a function of a `jaxrb.Problem` in place of a policy."""
+    return not (isinstance(policy, type) or is_own_policy(policy)) and takes(policy, 1)
+
+
+def choose_for(policy: PolicyLike | None, problem: Problem) -> Choice:
+    """Do as `choose` does. A function is first called, with the problem that policies are planned for."""
+    if not is_function(policy):
+        return choose(policy, problem.model)
+    returned = policy(solved.Problem(problem.for_planning()))
+    if not (isinstance(returned, str) or is_own_policy(returned)):
+        raise InputError(f"{_WHAT_A_POLICY_IS}, and your function returned {returned!r:.60}")
+    return choose(returned, problem.model)._replace(function=policy)
+
+
 def choose(policy: PolicyLike | None, bandit: Bandit) -> Choice:
     """Find the policy that the user asked for, and issue any warning about how its name was read."""
     choice = choose_quietly(policy, bandit)
@@ -120,9 +146,7 @@ def choose_quietly(policy: PolicyLike | None, bandit: Bandit) -> Choice:
         is_plain = not beyond_papers_case(bandit) and source_of(bandit) is bandit
         policy = "two-set" if is_plain and len(bandit.states) <= MAX_DENSE_STATES else "lp-index"
     if not isinstance(policy, str):
-        definition = _custom_definition(policy)
-        return Choice(definition.name, definition, policy)
-
+        return _own_choice(policy)
     head, colon, text = policy.replace("：", ":", 1).partition(":")
     name = to_half_width(head).strip().lower()
     entry = find_entry(name)
@@ -141,16 +165,30 @@ def choose_quietly(policy: PolicyLike | None, bandit: Bandit) -> Choice:
     return Choice(f"{name}:{argument.spelling}", definition, entry, (argument.value,), argument.warnings)
 
 
-def choose_all(policies: object, bandit: Bandit) -> dict[str, Choice]:
-    """Find several policies, by their names.
+def listed_policies(policies: object) -> list[Any]:
+    """Return the argument `policies` as a list. A single policy is taken too, though it may be a tuple."""
+    return [policies] if is_own_policy(policies) else listed("policies", policies)
 
-    No two may share one, since results know them by nothing else.
-    """
+
+def by_name(choices: Iterable[Choice]) -> dict[str, Choice]:
+    """Return the choices by their names. No two may share one, since results know them by nothing else."""
     named: dict[str, Choice] = {}
-    for choice in (choose(policy, bandit) for policy in listed("policies", policies)):
-        if named.setdefault(choice.name, choice).source != choice.source:
+    for choice in choices:
+        if not _is_same(named.setdefault(choice.name, choice).source, choice.source):
             raise InputError(f"two policies are called {choice.name!r}: give yours a `name` of its own")
     return named
+
+
+def choose_all(policies: object, problem: Problem) -> dict[str, Choice]:
+    """Find several policies for one problem, by their names."""
+    return by_name(choose_for(policy, problem) for policy in listed_policies(policies))
+
+
+def _is_same(first: object, second: object) -> bool:
+    try:
+        return first is second or bool(first == second)
+    except ValueError:  # they hold arrays
+        return False
 
 
 def usual_policies() -> list[Definition]:
@@ -164,15 +202,12 @@ def applicable(bandit: Bandit) -> list[str]:
     return [one.name for one in usual_policies() if not one.obstacle(bandit)]
 
 
-def _custom_definition(policy: object) -> Definition:
-    """Check that a user's object is a policy, and describe it as the built-in ones are described."""
-    from jaxrb.policies.core.custom_rules import build_custom  # it imports JAX
+def _own_choice(policy: Any) -> Choice:
+    from jaxrb.policies.own import build_own  # it imports JAX
 
     if isinstance(policy, type):
         raise InputError(f"policy is the class {policy.__name__}: pass an instance of it")
-    if not isinstance(policy, CountPolicy | ArmPolicy):
-        raise InputError(
-            f"a policy is a name, a CountPolicy (init, step) or an ArmPolicy (init, act), not {policy!r:.60}"
-        )
+    if not is_own_policy(policy):
+        raise InputError(f"{_WHAT_A_POLICY_IS}, or a function of one jaxrb.Problem, not {policy!r:.60}")
     name = str(getattr(policy, "name", type(policy).__name__))
-    return Definition(name, partial(build_custom, name, policy))
+    return Choice(name, Definition(name, partial(build_own, name, policy)), policy)

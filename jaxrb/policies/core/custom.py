@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
@@ -43,3 +44,30 @@ class ArmPolicy(Protocol):
     def act(self, memory: Any, states: Array, budget: Array, key: Array) -> tuple[Any, Array]:
         """Return the next memory, and each arm's action number [N]: with two, 1 to pull and 0 to rest."""
         ...
+
+
+def is_own_policy(value: object) -> bool:
+    """Return whether the `value` is an object that follows either contract."""
+    return isinstance(value, CountPolicy | ArmPolicy) and not isinstance(value, type)
+
+
+def contracts_of(policy: Any) -> list[type]:
+    """Return the contracts that a policy may follow, in the order in which to try them.
+
+    Beside `act`, a method `step` may be meant for something else. Its arguments show whether it can be ours.
+    """
+    if not (isinstance(policy, CountPolicy) and isinstance(policy, ArmPolicy)):
+        return [CountPolicy if isinstance(policy, CountPolicy) else ArmPolicy]
+    if not takes(policy.step, 3):
+        return [ArmPolicy]
+    is_named = [*inspect.signature(policy.step).parameters][:3] == ["groups", "budget", "key"]
+    return [CountPolicy] if is_named else [CountPolicy, ArmPolicy]
+
+
+def takes(function: Any, n_arguments: int) -> bool:
+    """Return whether the `function` can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*range(n_arguments))
+    except (TypeError, ValueError):
+        return False
+    return True

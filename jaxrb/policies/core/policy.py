@@ -21,6 +21,8 @@ class Traits(NamedTuple):
         has_square_root_gap: its gap is known to be O(1/√N), and so has no exponent.
         learns: it does not know P, and its memory is what it has learnt of each type.
         is_user_defined: its functions run a user's code, which may do anything that JAX allows.
+        fits_one_kernel: its step is known to use only what XLA can put in one kernel.
+        is_certain: it is a user's, and is known to draw no random numbers.
     """
 
     has_priority_list: bool = False
@@ -30,6 +32,8 @@ class Traits(NamedTuple):
     has_square_root_gap: bool = False
     learns: bool = False
     is_user_defined: bool = False
+    fits_one_kernel: bool = True
+    is_certain: bool = False
 
 
 class PriorityList(NamedTuple):
@@ -63,6 +67,7 @@ class Policy(NamedTuple):
         lookahead: how it plans, if it has that trait.
         by_step: the policy of each step, if it changes over a horizon. All share the one `rule`.
         warnings: what results with it should say.
+        with_generator: builds a user's policy again, with keys of another random generator.
     """
 
     rule: Rule
@@ -73,6 +78,7 @@ class Policy(NamedTuple):
     lookahead: Lookahead | None = None
     by_step: tuple[Any, ...] = ()
     warnings: tuple[str, ...] = ()
+    with_generator: Callable[[Any], Any] | None = None
 
     @property
     def upgrades(self) -> Upgrades:

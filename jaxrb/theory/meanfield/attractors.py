@@ -1,5 +1,6 @@
-"""Find whether a priority policy goes on losing when there are infinitely many arms, and so no noise."""
+"""Find whether a policy on counts goes on losing when there are infinitely many arms, and so no noise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,16 +33,38 @@ class Stuck(NamedTuple):
     everywhere: bool
 
 
+class Steps(NamedTuple):
+    """Describes a policy for shares of arms, in G groups.
+
+    Attributes:
+        allocate: takes the shares [paths, G, S], and gives those on each action [paths, G, 2, S].
+        first_groups: [G, S] the share of each state's arms that begin in each group.
+        resolution: how near to μ a path has arrived.
+    """
+
+    allocate: Callable[[Floats], Floats]
+    first_groups: Floats
+    resolution: float = _ARRIVED
+
+
 def find_stuck(problem: Problem, order: Ints) -> Stuck | None:
     """Return a start from which identical arms lose for ever under this `order` [S]. None is no proof."""
-    return _search(problem.model, problem.lp, tuple(order))
+    return _under_order(problem.model, problem.lp, tuple(order))
 
 
 @kept_with_owner(64)
-@phase("looking for starts from which the policy gets stuck")
-def _search(bandit: Bandit, lp: Relaxation, ranking: tuple[int, ...]) -> Stuck | None:
+def _under_order(bandit: Bandit, lp: Relaxation, order: tuple[int, ...]) -> Stuck | None:
+    def allocate(shares: Floats) -> Floats:
+        pulls = pulls_in_order(shares[:, 0], lp.alpha)[:, None]
+        return np.stack([shares - pulls, pulls], 2)
+
     # The states are put in the policy's order, so that their numbers play no part in the search.
-    order = list(ranking)
+    return search_for_stuck(bandit, lp, list(order), Steps(allocate, np.ones((1, len(order)))))
+
+
+@phase("looking for starts from which the policy gets stuck")
+def search_for_stuck(bandit: Bandit, lp: Relaxation, order: list[int], policy: Steps) -> Stuck | None:
+    """Do the same for any `policy`, which sees the states in this `order`."""
     n_states = len(order)
     rng = np.random.RandomState(0)
     steps = min(int(100 * lp.dynamics.relaxation_time) + 2000, _MOST_STEPS)
@@ -57,9 +80,9 @@ def _search(bandit: Bandit, lp: Relaxation, ranking: tuple[int, ...]) -> Stuck |
     order_kept = rng.permutation(len(starts) - 2) if affordable < len(starts) else np.arange(len(starts) - 2)
     starts[2:] = starts[2:][order_kept]
     field = _MeanField(
-        kernel(bandit)[:, order][:, :, order], lp.alpha, lp.reduced_cost[:, order] / lp.reward_range
+        kernel(bandit)[:, order][:, :, order], policy, lp.reduced_cost[:, order] / lp.reward_range
     )
-    origins, ends = field.run(starts[:affordable], mu, steps)
+    origins, ends = field.run(starts[:affordable, None] * policy.first_groups, mu, steps)
 
     # Losses that go on are told from slow progress by two more runs: they must not fall, and the
     # actions taken must let an arm mix well within the time that has passed.
@@ -88,16 +111,17 @@ def _search(bandit: Bandit, lp: Relaxation, ranking: tuple[int, ...]) -> Stuck |
 
 
 class _MeanField(NamedTuple):
-    """Moves shares of arms [paths, S], with the states in the policy's order."""
+    """Moves shares of arms [paths, G, S], with the states in the policy's order."""
 
     P: Floats
-    alpha: float
+    policy: Steps
     reduced_cost: Floats
 
     def step(self, shares: Floats) -> tuple[Floats, Floats]:
-        """Return the next shares, and the shares that were pulled."""
-        pulls = pulls_in_order(shares, self.alpha)
-        return (shares - pulls) @ self.P[0] + pulls @ self.P[1], pulls
+        """Return the next shares, and the shares [paths, 2, S] on each action."""
+        allocation = self.policy.allocate(shares)
+        by_row = allocation.reshape(-1, self.reduced_cost.size)
+        return (by_row @ self.P.reshape(by_row.shape[1], -1)).reshape(shares.shape), allocation.sum(1)
 
     def run(self, shares: Floats, mu: Floats, steps: int) -> tuple[Ints, Floats]:
         """Return which paths do not arrive at μ within so many `steps`, and where they end."""
@@ -106,11 +130,11 @@ class _MeanField(NamedTuple):
         for _ in range(steps // _LOOK_EVERY):
             for _ in range(_LOOK_EVERY):
                 shares, _ = self.step(shares)
-            away = np.abs(shares - mu).sum(1) > _ARRIVED
+            away = np.abs(shares.sum(1) - mu).sum(1) > self.policy.resolution
             origins = origins[away]
             shares = shares[away]
             earlier = earlier[away]
-            if (np.abs(shares - earlier).sum(1) < _AT_REST).all():
+            if (np.abs(shares - earlier).sum((1, 2)) < _AT_REST).all():
                 break
             earlier = shares
         return origins, shares
@@ -119,7 +143,6 @@ class _MeanField(NamedTuple):
         """Return where the paths end, and their mean share of arms on each action [paths, 2, S]."""
         usage = np.zeros((len(shares), 2, len(self.P[0])))
         for _ in range(steps if len(shares) else 0):
-            after, pulls = self.step(shares)
-            usage += np.stack([shares - pulls, pulls], 1) / steps
-            shares = after
+            shares, used = self.step(shares)
+            usage += used / steps
         return shares, usage
