@@ -109,6 +109,21 @@ def test_only_the_model_folder_reads_the_private_fields_of_a_bandit():
     assert readers == {"model"}
 
 
+def test_only_the_commands_have_a_flag_in_a_message():
+    def texts(tree):
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        return [
+            str(node.value) for node in set(ast.walk(tree)) - docstrings if isinstance(node, ast.Constant)
+        ]
+
+    with_flags = {
+        path.relative_to(PACKAGE).parts[0]
+        for path, tree in SOURCES.items()
+        if any(re.search(r"(?<![\w-])--[a-z]", text) for text in texts(tree))
+    }
+    assert with_flags == {"cli"}
+
+
 def test_no_folder_has_more_than_15_source_files():
     sizes = Counter(path.parent for path in SOURCES if path.stem != "__init__")
     assert max(sizes.values()) <= 15, sizes.most_common(1)

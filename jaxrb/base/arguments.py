@@ -1,11 +1,32 @@
-"""Check the plain arguments of public functions: numbers and lists."""
+"""Check the plain arguments of public functions, and name them as the caller writes them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
 from jaxrb.base.errors import InputError
+
+_is_command: ContextVar[bool] = ContextVar("is_command", default=False)
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Let the messages that are made in this context name a command's flags."""
+    token = _is_command.set(True)
+    try:
+        yield
+    finally:
+        _is_command.reset(token)
+
+
+def option(name: str, value: str | bool | None = None) -> str:
+    """Write an argument, with any `value`, as a flag in a command and as a keyword in Python."""
+    if _is_command.get():
+        return f"--{name.replace('_', '-')}" + (f" {value}" if isinstance(value, str) else "")
+    return f"`{name}`" if value is None else f"{name}={value!r}"
 
 
 def as_written(numbers: Any) -> Any:

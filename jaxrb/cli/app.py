@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 import jaxrb
+from jaxrb.base.arguments import naming_flags
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.progress import showing_progress
 from jaxrb.cli.commands import (
@@ -75,7 +76,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     warnings.simplefilter("ignore", InputWarning)  # every command prints them with its result
     try:
-        with showing_progress(True):
+        with showing_progress(True), naming_flags():
             app(prog_name="jaxrb")
     except (InputError, OSError) as error:
         say(f"error: {error}")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxrb.base.arguments import option
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_SEED
@@ -89,8 +90,8 @@ def read_memory(path: Path, owner: Owner, bandit: Bandit, new_model: bool) -> Me
         is_other = stored["instance"] != instance and stored["instance"] != fingerprint(bandit, single=True)
         if is_other and not new_model:
             raise InputError(
-                "this memory belongs to another instance: use a new file, or --new-model if the model was "
-                "refitted"
+                f"this memory belongs to another instance: use a new file, or {option('new_model', True)} if "
+                "the model was refitted"
             )
         # A memory from jaxrb 0.1 has no labels, so there the user's word is taken.
         if is_other and stored.get("labels", labels) != labels:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from jaxrb.base.arguments import option
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, NoExponent, NotApplicable, OutOfMemory, policy_not_applicable
 from jaxrb.base.progress import showing_progress
@@ -221,11 +222,14 @@ def _require_method(problem: Problem, choice: Choice, options: RunOptions) -> No
             "over a horizon or with a discount, gaps are measured only by simulation, with method average"
         )
     if problem.horizon and not (options.steps is None and options.burn_in is None):
-        raise InputError("steps and burn_in have no meaning over a horizon: fix the work with seeds alone")
+        raise InputError(
+            f"{option('steps')} and {option('burn_in')} have no meaning over a horizon: fix the work with "
+            f"{option('seeds')} alone"
+        )
     if choice.learns and not problem.horizon:
         raise policy_not_applicable(
             choice.name,
-            "what a learner loses changes for as long as it runs, so give a --horizon, or use regret",
+            f"what a learner loses changes while it runs, so give a {option('horizon')}, or use regret",
         )
     if not problem.plans_with_true_model and not choice.can_run:
         raise NotApplicable(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrb.base.arguments import positive_number, whole_number
+from jaxrb.base.arguments import option, positive_number, whole_number
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_SEED, MAX_SEEDS, MAX_STEPS
 
@@ -26,9 +26,9 @@ class RunOptions:
         if self.method not in METHODS:
             raise InputError(f"unknown method {self.method!r}: choose from {', '.join(METHODS)}")
         checked: dict[str, float] = {
-            name: positive_number(name, getattr(self, name)) for name in ("rtol", "max_seconds")
+            name: positive_number(_written(name), getattr(self, name)) for name in ("rtol", "max_seconds")
         }
-        checked["seed"] = whole_number("seed", self.seed, 0, MAX_SEED)
+        checked["seed"] = whole_number(_written("seed"), self.seed, 0, MAX_SEED)
         ranges = {
             "seeds": (1, MAX_SEEDS),
             "steps": (1, MAX_STEPS),
@@ -37,5 +37,9 @@ class RunOptions:
         }
         for name, (least, most) in ranges.items():
             if getattr(self, name) is not None:
-                checked[name] = whole_number(name, getattr(self, name), least, most)
+                checked[name] = whole_number(_written(name), getattr(self, name), least, most)
         vars(self).update(checked)
+
+
+def _written(name: str) -> str:
+    return option(name).strip("`")

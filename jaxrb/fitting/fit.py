@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.base.errors import InputError, naming_source
@@ -201,7 +202,7 @@ def _fit(
     seen_in_all = np.maximum(models.moves.begun, models.moves.completed.sum(2))
     warnings += notes.model_notes(log, seen_in_all, forbidden, guessed)
     if by == "arm":
-        warnings.append(notes.OPTIMISTIC)
+        warnings.append(notes.optimistic_note())
 
     R, pooled_R, reward_notes = payoffs.fitted_rewards(log, models, state_rewards, shape)
     warnings += reward_notes
@@ -221,7 +222,7 @@ def _fit(
     in_long_run = bandit
     if bandit.max_uses:
         in_long_run = rebuilt(bandit, max_uses=None)
-        warnings.append(notes.WITHOUT_MAX_USES)
+        warnings.append(notes.without_max_uses_note())
     lp = solve_relaxation(in_long_run.expanded, bandit.alpha)
     of_expansion = in_long_run.expanded.warnings
     errors = standard_errors(in_long_run, lp, models, scale)
@@ -257,7 +258,8 @@ def _require_size(shape: tuple[int, int, int], is_scale: bool) -> None:
         require_model_size(*shape)
         require_entries("P", (*shape, shape[1]))  # a fit has no zeros
     except InputError as error:
-        raise InputError(f"{error}{': give wider --bins to make fewer states' if is_scale else ''}") from None
+        remedy = f": give wider {option('bins')} to make fewer states" if is_scale else ""
+        raise InputError(f"{error}{remedy}") from None
 
 
 def _types(log: Log, by: str) -> tuple[tuple[str, ...], Ints]:

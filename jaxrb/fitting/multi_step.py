@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import softmax
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats, Ints, sums_by
 from jaxrb.base.limits import require_memory
 from jaxrb.fitting.pooled import normalised
@@ -47,7 +48,8 @@ class MultiStep:
         self.lengths = lengths[path]
         n_entries = int(self.lengths.sum()) * n_states
         self.work = n_entries + _WORK_OF_A_STEP * int(self.lengths.max(initial=0))
-        require_memory(8 * 8 * n_entries, "give a longer step with --every, or fewer states with --bins")
+        remedy = f"give a longer step with {option('every')}, or fewer states with {option('bins')}"
+        require_memory(8 * 8 * n_entries, remedy)
 
         table = np.full((len(paths), lengths.max(initial=0)), NO_ROW)
         for row, actions in zip(table, paths, strict=True):

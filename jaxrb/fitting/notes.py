@@ -1,7 +1,10 @@
 """Say what a fit left out of its log, what it had to assume, and where it rests on little."""
 
+from typing import Any
+
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats, count_true
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.text import counted, first_few
@@ -20,62 +23,71 @@ _UNUSED = {
     Cause.NO_TIME: "Rows with no time were left out: {rows}.",
     Cause.SAME_STEP: (
         "Rows that fall in the same step as another of their arm were left out: {rows}. Of each step's rows, "
-        "the first that acts was kept, or else the first. A shorter --every keeps more."
+        "the first that acts was kept, or else the first. A shorter {every} keeps more."
     ),
     Cause.MISSING_STATE: (
         "The reading of the state is missing in {rows}. The fit assumes that a reading is no likelier to be "
         "missing in one state than in another."
     ),
     Cause.STATE_AT_REST: (
-        "With --hidden only an action shows a state, so the state was not read in {rows} at rest."
+        "With {hidden} only an action shows a state, so the state was not read in {rows} at rest."
     ),
     Cause.BEYOND_READINGS: (
         "Rows at rest before an arm's first reading, or after its last, show nothing: {rows}."
     ),
     Cause.UNKNOWN_ACTION: (
         "The transitions from {rows} were left out, as the action is empty. If that means that nothing was "
-        "done, give --blank-action rest."
+        "done, give {blank_action}."
     ),
     Cause.TOO_FAR_APART: (
         f"The transitions from {{rows}} were left out, as the arm's next reading is over "
-        f"{LONGEST_PATH} steps later. A longer --every keeps more."
+        f"{LONGEST_PATH} steps later. A longer {{every}} keeps more."
     ),
     Cause.LEAVES_ABSORBING: (
-        "The transitions from {rows} were left out, as they leave a state named in --absorbing."
+        "The transitions from {rows} were left out, as they leave a state named in {absorbing}."
     ),
     Cause.ONLY_READING: "An arm with only one reading shows no transition, which leaves out {rows}.",
 }
 
-OPTIMISTIC = Note(
-    Code.OPTIMISTIC_FIT,
-    "A fit by arm overfits, so its own bound is too high. The gain in compare allows for that, and so does "
-    "judging it on another model with --plan-with.",
-)
+
+def optimistic_note() -> str:
+    """Warn that a fit by arm flatters its own bound."""
+    text = (
+        "A fit by arm overfits, so its own bound is too high. The gain in compare allows for that, and so "
+        f"does judging it on another model with {option('plan_with')}."
+    )
+    return Note(Code.OPTIMISTIC_FIT, text)
 
 
-WITHOUT_MAX_USES = Note(
-    Code.BOUND_IS_LOOSE,
-    "This long-run bound leaves out max_uses. For one that has it, run check with a --horizon.",
-)
-RESTING_REWARDS_GUESSED = Note(
-    Code.ACTION_NEVER_SEEN,
-    "The log cannot show what resting earns in each state, so that was taken to be what acting earns there. "
-    "If it is not, give --rewards.",
-)
+def without_max_uses_note() -> str:
+    """Warn that the fit's bound ignores the limit on uses."""
+    remedy = f"For one that has it, run check with a {option('horizon')}."
+    return Note(Code.BOUND_IS_LOOSE, f"This long-run bound leaves out max_uses. {remedy}")
+
+
+def guessed_rewards_note() -> str:
+    """Warn that the rewards of resting were taken from those of acting."""
+    text = (
+        "The log cannot show what resting earns in each state, so that was taken to be what acting earns "
+        f"there. If it is not, give {option('rewards')}."
+    )
+    return Note(Code.ACTION_NEVER_SEEN, text)
 
 
 def unused_notes(log: Log) -> list[str]:
     """Return a warning for each cause of rows that were not used."""
+    values: dict[str, Any] = {"every": None, "absorbing": None, "hidden": True, "blank_action": "rest"}
+    options = {name: option(name, value) for name, value in values.items()}
     notes: list[str] = []
     for cause, count in log.moves.unused.items():
         is_many = count >= _MANY_ROWS * len(log.rows.state) and cause not in _HARMLESS
-        text = _UNUSED[cause].format(rows=counted(count, "row"))
+        text = _UNUSED[cause].format(rows=counted(count, "row"), **options)
         if (
             cause is Cause.MISSING_STATE
             and is_many
             and ((log.rows.action == 0) == (log.rows.state < 0)).all()
         ):
-            text += " If states are seen only when an arm is acted on, give --hidden."
+            text += f" If states are seen only when an arm is acted on, give {options['hidden']}."
         notes.append(Note(Code.ROWS_LEFT_OUT if is_many else Code.FEW_ROWS_LEFT_OUT, text))
     return notes
 
@@ -86,14 +98,14 @@ def step_notes(log: Log, is_step_given: bool, hidden: bool) -> list[str]:
     if log.is_rounded and not is_step_given:
         text = (
             f"The rows are unevenly spaced. A step was taken to be {log.step}, and times were "
-            "rounded to that. To choose another, give --every."
+            f"rounded to that. To choose another, give {option('every')}."
         )
         notes.append(Note(Code.TIMES_INTERPRETED, text))
     if hidden:
         if not (notes or is_step_given or (log.rows.action == 0).any() or str(log.step) == "1"):
             text = (
                 f"The log has no row at rest, and a step was taken to be {log.step}. To choose another, "
-                "give --every."
+                f"give {option('every')}."
             )
             notes.append(Note(Code.TIMES_INTERPRETED, text))
         return notes
@@ -112,7 +124,7 @@ def unknown_rewards_note(states: list[str]) -> str:
     """Warn of the `states` that no row gives a reward for."""
     text = (
         f"No row has a reward for {first_few([*map(repr, states)])}, so each was taken to be as bad as any "
-        "state. If it is not, give --rewards."
+        f"state. If it is not, give {option('rewards')}."
     )
     return Note(Code.ACTION_NEVER_SEEN, text)
 
@@ -157,7 +169,7 @@ def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> lis
         states = first_few([repr(log.states[at]) for at in np.flatnonzero(log.absorbing)])
         text = (
             f"Absorbing, which means never left: {states}. Arms end up there in the long run, so judge "
-            "policies over a horizon, with --horizon or --discount."
+            f"policies over a horizon, with {option('horizon')} or {option('discount')}."
         )
         notes.append(Note(Code.ABSORBING_STATE, text))
     if forbidden.any():
@@ -169,7 +181,7 @@ def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> lis
     if guessed.any():
         text = f"Never seen, and so guessed from the rest of the log: {named(guessed)}."
         if guessed.all(1).any():
-            text += " If a state is never left, name it in --absorbing."
+            text += f" If a state is never left, name it in {option('absorbing')}."
         notes.append(Note(Code.ACTION_NEVER_SEEN, text))
     if (thin := (seen < _THIN) & ~forbidden & ~guessed & ~log.absorbing[:, None]).any():
         notes.append(

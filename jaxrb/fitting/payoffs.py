@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import label_numbers, number_of
@@ -37,9 +38,7 @@ def rewards_by_state(log: Log, rewards: dict[str, Any] | None) -> Floats | None:
     """Return the user's reward [S] for each of the log's states, or None if the log has the rewards."""
     if rewards is None:
         if log.rows.reward is None:
-            raise InputError(
-                "the log has no reward column: give rewards by state, as in --rewards good=1,bad=0"
-            )
+            raise _no_rewards("the log has no reward column")
         return None
     known = label_numbers(log.states, or_numbers=False)
     given = {number_of(known, label): value for label, value in rewards.items()}
@@ -59,7 +58,7 @@ def fitted_rewards(
         return R, R[0], []
     rows = log.rows
     if models.rewards is None or rows.reward is None:
-        raise InputError("the column reward is empty: give rewards by state, as in --rewards good=1,bad=0")
+        raise _no_rewards("the column reward is empty")
     # An arm's last row may have a reward and no action, and may be all that is known of an absorbing state.
     last: Flags = (rows.action < 0) & (rows.state >= 0) & ~np.isnan(rows.reward)
     count = np.bincount(rows.state[last], minlength=shape[1])
@@ -71,7 +70,7 @@ def fitted_rewards(
     if np.isnan(known[:, 0]).all():
         resting = _resting_reward(log)
         if resting is None:
-            warnings.append(notes.RESTING_REWARDS_GUESSED)
+            warnings.append(notes.guessed_rewards_note())
         else:
             known[:, 0] = resting
     if (unknown := np.flatnonzero(np.isnan(known).all(1) & np.isnan(by_state))).size:
@@ -119,6 +118,10 @@ def spent_per_arm(log: Log, hints: list[str]) -> float | list[float]:
             total, count = (np.bincount(rows.action[given], one, len(times)) for one in (cost[given], None))
             spent.append(times @ (total / np.maximum(count, 1)) / n_steps)
     if min(spent) == 0 or (spent == [1] and not len(rows.cost)):
-        text = "the log never acts, or always does, so it shows no budget: give one with --alpha"
+        text = f"the log never acts, or always does, so it shows no budget: give one with {option('alpha')}"
         raise InputError(". ".join([text, *hints]))
     return [*map(float, spent)] if len(spent) > 1 else float(spent[0])
+
+
+def _no_rewards(cause: str) -> InputError:
+    return InputError(f"{cause}: give rewards by state, as in {option('rewards', 'good=1,bad=0')}")

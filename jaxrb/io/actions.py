@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import state_label
@@ -70,7 +71,7 @@ def _resting(keys: list[str], free: list[str], rest: str | None, has_costs: bool
     """Find the resting action: by the user's word, or else by the costs, or else by the labels."""
     if rest is not None:
         if _key(str(rest)) not in keys:
-            raise InputError(f"--rest {rest!r} is none of the actions {', '.join(keys)}")
+            raise InputError(f"{option('rest')} {rest!r} is none of the actions {', '.join(keys)}")
         return _key(str(rest))
     if not free:
         raise InputError(
@@ -83,7 +84,7 @@ def _resting(keys: list[str], free: list[str], rest: str | None, has_costs: bool
     ):
         if len(choices) == 1:
             return choices[0]
-    raise InputError(f"say which of the actions {' and '.join(keys)} rests, with --rest LABEL (rest=)")
+    raise InputError(f"say which of the actions {' and '.join(keys)} rests, with {option('rest', 'LABEL')}")
 
 
 def names_rest(label: str) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxrb.base.arguments import option
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import (
     MAX_ENTRIES,
@@ -152,7 +153,7 @@ def read_instance(source: object, options: ReadOptions) -> Bandit:
         if options.layout is not None and not fields.get("is_table"):  # a table has no axes for it to name
             fields["layout"] = options.layout
         if "alpha" not in fields and options.budget is None:
-            raise InputError("the file has no alpha, the budget per arm: give it with --alpha (alpha=)")
+            raise InputError(f"the file has no alpha, the budget per arm: give it with {option('alpha')}")
         n_budgets = budgets_listed(options.budget)
         fields.setdefault("alpha", [_UNUSED_ALPHA] * n_budgets if n_budgets else _UNUSED_ALPHA)
         return _bandit_from(fields, notes)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from jaxrb.base.arguments import option
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import first_few, to_half_width
@@ -110,7 +111,7 @@ def find_table(
     if closest:
         raise InputError(
             f"line {closest.line}: the header has no column {fewest[0]!r}; it needs {needed}. "
-            f"If it has another name, give --columns {fewest[0]}=NAME"
+            f"If it has another name, give {option('columns', fewest[0] + '=NAME')}"
         )
     raise InputError(f"found no header with the columns {needed}")
 

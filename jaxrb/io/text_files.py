@@ -7,6 +7,7 @@ import re
 import zlib
 from pathlib import Path
 
+from jaxrb.base.arguments import option
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_FILE_BYTES, require_file_size
 
@@ -22,9 +23,6 @@ _MARKS = (
 
 # Whole words of high bytes are another alphabet, and the other two patterns are pieces of UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80")
-
-
-_NAME_IT = "save it as UTF-8, or name its encoding with --encoding (encoding=)"
 
 
 def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
@@ -69,7 +67,7 @@ def _decode_as(data: bytes, encoding: str) -> str:
         ) from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(f"line {line} is not text in {encoding}: {_NAME_IT}") from None
+        raise InputError(f"line {line} is not text in {encoding}: {_remedy()}") from None
 
 
 def _decode_unmarked(data: bytes) -> str:
@@ -83,6 +81,10 @@ def _decode_unmarked(data: bytes) -> str:
         if odd := _NOT_WESTERN.search(data):
             line = data.count(b"\n", 0, odd.start()) + 1
             raise InputError(
-                f"line {line}: the file mixes encodings or uses another code page: {_NAME_IT}"
+                f"line {line}: the file mixes encodings or uses another code page: {_remedy()}"
             ) from None
         return _decode_as(data, "cp1252")
+
+
+def _remedy() -> str:
+    return f"save it as UTF-8, or name its encoding with {option('encoding')}"

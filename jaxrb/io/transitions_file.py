@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.labels import state_label
@@ -49,7 +50,7 @@ def read_transitions(table: Table, rest: str | None, budget_is_a_share: bool) ->
             plain.notes.append(
                 f"The file is a whole model without its {' and '.join(extras)} "
                 f"{'columns, which were' if extras[1:] else 'column, which was'} ignored. "
-                f"To opt in, give --columns {opt_in}."
+                f"To opt in, give {option('columns', opt_in)}."
             )
             return plain
     return _Reader(table, extras).read(rest, plain_actions_only=False)

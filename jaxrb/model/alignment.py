@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import canonical_text
@@ -35,7 +36,7 @@ def aligned(planned: Bandit, truth: Bandit) -> Bandit:
     if not truth.at_most:
         raise InputError(
             "the model to plan with forbids actions, so the budget of the model that is run cannot always "
-            "be spent: give it --at-most (at_most=True)"
+            f"be spent: give it {option('at_most', True)}"
         )
     return rebuilt(truth, P=as_given(P), R=planned.R[places], allowed=planned.allowed[places] & truth.allowed)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import require_model_size
@@ -87,8 +88,8 @@ def read_arrays(given: dict[str, Any], layout: object, budgets: int | None) -> A
         raise failure or InputError("no layout fits")
     first, *others = readings.values()
     if not all(_same(first, other) for other in others):
-        choices = ", ".join(f"--layout {name} for {LAYOUTS[name].shapes}" for name in readings)
-        raise InputError(f"the layout of these arrays is ambiguous: give {choices} (layout=)")
+        choices = ", ".join(f"{option('layout', name)} for {LAYOUTS[name].shapes}" for name in readings)
+        raise InputError(f"the layout of these arrays is ambiguous: give {choices}")
     if named is not None and "P" in given:
         first.notes.append(f"P does not fit the layout {named}, and was read as {next(iter(readings))}.")
     return first
@@ -100,7 +101,7 @@ def _as_named(source: "_Source", name: str) -> Arrays:
     if name == "action-first" and not np.array_equal(reading.R, source.rewards("toolbox", [])):
         reading.notes.append(
             "R was read as [action, state]. There is another reading: if it is [state, action], "
-            "as in pymdptoolbox, give --layout toolbox."
+            f"as in pymdptoolbox, give {option('layout', 'toolbox')}."
         )
     return reading
 

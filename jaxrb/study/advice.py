@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from scipy.special import stdtrit
 
+from jaxrb.base.arguments import option
 from jaxrb.base.statistics import mean_and_error
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
@@ -40,7 +41,8 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
     most = most_to_add(problem, choice)
     fit = fit_of(problem.model)
     if fit.pooled is not None:
-        remedy = "Give more --draws or --max-seconds" if fit.evidence else "Fit the log again"
+        more = f"Give more {option('draws')} or {option('max_seconds')}"
+        remedy = more if fit.evidence else "Fit the log again"
         advice += (
             ". That takes the fitted model as true, and the doubt in the log is often far larger than these "
             f"error bars. {remedy} to measure it."
@@ -86,7 +88,8 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
         advice = f"The log does not show that acting helps: {choice.policy} adds {amount}."
         evidence = fit_of(problem.model).evidence
         if evidence and evidence.absorbing.size and not problem.horizon and gain.low == gain.high:
-            return f"{advice} In the long run every arm ends in an absorbing state, so give a --horizon."
+            remedy = f"give a {option('horizon')}"
+            return f"{advice} In the long run every arm ends in an absorbing state, so {remedy}."
         advice += f" If you do act, run {choice.policy}."
 
     others = [row.policy for row in rows if row is not choice]

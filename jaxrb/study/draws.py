@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
@@ -222,7 +223,7 @@ class DrawnRuns:
         ]:
             text = (
                 f"Too few models were drawn for a firm interval of the gain of {first_few(few)}. "
-                "Give more --max-seconds, or more --draws."
+                f"Give more {option('max_seconds')}, or more {option('draws')}."
             )
             notes.append(Note(Code.FEW_DRAWS, text))
         if self._unsolved:
@@ -233,7 +234,7 @@ class DrawnRuns:
         ]:
             text = (
                 f"On over a tenth of the drawn models the runs of {first_few(slow)} had not settled, "
-                "so those gains may be off. Give more --max-seconds, or a --horizon."
+                f"so those gains may be off. Give more {option('max_seconds')}, or a {option('horizon')}."
             )
             notes.append(Note(Code.NOT_SETTLED, text))
         return notes

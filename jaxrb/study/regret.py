@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrb.base.arguments import whole_number
+from jaxrb.base.arguments import option, whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.display import as_html
@@ -29,7 +29,7 @@ from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.registry import POLICIES
 from jaxrb.study.tables import regret_blocks
 from jaxrb.theory.criterion import Horizon
-from jaxrb.theory.problem import Problem, long_run_model, make_problem
+from jaxrb.theory.problem import Problem, larger_budget_advice, long_run_model, make_problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,10 +159,7 @@ def regret(
     with showing_progress(progress and is_first_process()):
         problem = make_problem(long_run_model(bandit), arms, budget, plan_with=plan_with)
     if not problem.budget.possible_actions(problem.n_arms)[1:].any():
-        raise InputError(
-            "there is nothing to learn, since no arm can be acted on. Give a larger --budget, --alpha or "
-            "number of arms"
-        )
+        raise InputError(f"there is nothing to learn, since no arm can be acted on. {larger_budget_advice()}")
     if policies is None:
         policies = [entry.name for entry in POLICIES if entry.learns]
     choices = choose_all(policies, problem)
@@ -259,7 +256,7 @@ class _RegretRun:
         mean, error = mean_and_error(final)
         if error is None:
             return [Note(Code.TOO_FEW_SEEDS, f"{name}: a single path gives no error bar.")]
-        remedy = "--max-seconds" if may_run_out else "--seeds"
+        remedy = option("max_seconds" if may_run_out else "seeds")
         if len(final) < _FEW_SEEDS:
             text = f"{name}: with only {len(final)} paths the error bars are rough. Give more {remedy}."
             return [Note(Code.TOO_FEW_SEEDS, text)]

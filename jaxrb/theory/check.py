@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import showing_progress
@@ -261,6 +262,6 @@ def _overspending_note(bandit: Bandit, lp: Relaxation) -> list[str]:
         Note(
             Code.NEGATIVE_PRICE,
             f"The budget has a negative price ({lp.price[0]:.4g}): some arms are pulled only to use it up. "
-            f"Spending less would pay, and with --at-most (at_most=True) the bound is {better:.9g}.",
+            f"Spending less would pay, and with {option('at_most', True)} the bound is {better:.9g}.",
         )
     ]

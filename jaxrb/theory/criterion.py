@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrb.base.arguments import positive_number, whole_number
+from jaxrb.base.arguments import option, positive_number, whole_number
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import InputError
 from jaxrb.model.bandit import Bandit, source_of
@@ -72,7 +72,8 @@ def read_criterion(model: Bandit, horizon: object, discount: object) -> Criterio
     if horizon is None and discount is None:
         if source_of(model).max_uses:
             raise InputError(
-                "with max_uses arms run out of uses in the long run, so give a --horizon or a --discount"
+                "with max_uses arms run out of uses in the long run, "
+                f"so give a {option('horizon')} or a {option('discount')}"
             )
         return LongRun()
     rate = 1.0 if discount is None else positive_number("discount", discount)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxrb.base.arguments import whole_number
+from jaxrb.base.arguments import option, whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import NotApplicable
@@ -228,7 +228,12 @@ def _no_budget(wanted: float, budget: Budget) -> str:
         if budget.counts_pulls
         else "The budget αN pays for no action"
     )
-    return f"{cause}, so no arm can be acted on. Give a larger --budget, --alpha or number of arms."
+    return f"{cause}, so no arm can be acted on. {larger_budget_advice()}."
+
+
+def larger_budget_advice() -> str:
+    """Say how to get a budget that pays for an action."""
+    return f"Give a larger {option('budget')}, {option('alpha')} or number of arms"
 
 
 def long_run_model(bandit: Bandit) -> Bandit:

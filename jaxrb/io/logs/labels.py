@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
@@ -77,7 +78,7 @@ def read_states(
     column, merged = _merged(
         column, lambda text: text if loose_text(text) in told_apart else loose_text(text)
     )
-    notes = _merged_note("states", merged, " To keep them apart, name each in --rewards.")
+    notes = _merged_note("states", merged, f" To keep them apart, name each in {option('rewards')}.")
     return States(tuple(column.texts), column.codes, None, notes)
 
 
@@ -149,7 +150,7 @@ def read_actions(
         if not (blank_rests or hidden):
             raise InputError(
                 f"the action is {first_few([*map(repr, typed)])} or else empty. If an empty one means that "
-                "nothing was done, give --blank-action rest (blank_action='rest')"
+                f"nothing was done, give {option('blank_action', 'rest')}"
             )
         typed = [*typed, rest or "rest"]
         is_costly = None if is_costly is None else np.append(is_costly, False)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats, Ints, count_true
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
@@ -132,7 +133,7 @@ def _wanted(table: Table, unread: Collection[str]) -> list[str]:
         raise InputError(
             f"the log has no column {table.renamed.get(missing[0], missing[0])!r}. It needs arm, time, "
             "state and action, or else state, action and next_state. If it has another name, "
-            f"give --columns {missing[0]}=NAME"
+            f"give {option('columns', missing[0] + '=NAME')}"
         )
     return [name for name in _NAMES[:-1] if table.places(name) and name not in unread] + cost_columns(table)
 
@@ -171,7 +172,9 @@ def _costs(table: Table, found: Columns) -> tuple[Floats, list[str]]:
             notes.append(Note(Code.NOT_READ, f"The column {title!r} was not read as a cost: {reason}."))
             continue
         if is_guessed:
-            text = f"The column {title!r} was read as a cost. If it is not one, name it in --ignore."
+            text = (
+                f"The column {title!r} was read as a cost. If it is not one, name it in {option('ignore')}."
+            )
             notes.append(Note(Code.INPUT_REPAIRED, text))
         costs.append(cost)
     return np.array(costs).reshape(-1, len(found.by_name["state"].codes)), notes

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
@@ -59,7 +60,8 @@ def find_timeline(
         raise InputError(_question(orders, example))
     notes: list[str] = []
     if orders == [Order.YEAR_FIRST] and len(readings) > 1:
-        text = f"Dates such as {example} were read with the year first. If that is wrong, give --dayfirst."
+        remedy = option("dayfirst", True)
+        text = f"Dates such as {example} were read with the year first. If that is wrong, give {remedy}."
         notes.append(Note(Code.TIMES_INTERPRETED, text))
     return timelines[first], notes
 
