@@ -223,7 +223,7 @@ def run(name):
             warnings.simplefilter("ignore", jaxrb.InputWarning)
             return json.loads(json.dumps(CASES[name]()))
     except jaxrb.InputError as refusal:
-        return {"refused": refusal.code.name.lower()}
+        return {"refused": str(refusal.code)}
 
 
 def record(names):

@@ -73,7 +73,11 @@ def test_a_public_call_lists_its_arguments_its_result_and_its_errors_and_has_an_
 
 
 def test_a_result_describes_every_field_and_the_reference_has_every_name():
-    results = [one for name, one in PUBLIC.items() if dataclasses.is_dataclass(one) and name not in CALLS]
+    results = [
+        one
+        for name, one in PUBLIC.items()
+        if dataclasses.is_dataclass(one) and name not in (*CALLS, "Problem")
+    ]
     assert len(results) == 10
     for result in results:
         assert documented_names(result, "Attributes") == {field.name for field in dataclasses.fields(result)}

@@ -112,16 +112,15 @@ def test_only_the_model_folder_reads_the_private_fields_of_a_bandit():
 def test_only_the_commands_have_a_flag_in_a_message():
     def texts(tree):
         docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
-        return [
-            str(node.value) for node in set(ast.walk(tree)) - docstrings if isinstance(node, ast.Constant)
-        ]
+        nodes = set(ast.walk(tree)) - docstrings
+        return [ast.unparse(node) for node in nodes if isinstance(node, ast.Constant | ast.JoinedStr)]
 
     with_flags = {
-        path.relative_to(PACKAGE).parts[0]
+        "cli" if "cli" in path.relative_to(PACKAGE).parts else path.name
         for path, tree in SOURCES.items()
-        if any(re.search(r"(?<![\w-])--[a-z]", text) for text in texts(tree))
+        if any(re.search(r"(?<![\w-])--[a-z{]", text) for text in texts(tree))
     }
-    assert with_flags == {"cli"}
+    assert with_flags == {"cli", "arguments.py"}
 
 
 def test_no_folder_has_more_than_15_source_files():

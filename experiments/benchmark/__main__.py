@@ -38,6 +38,7 @@ TARGETS = [
     ("id speed-up, N = 1000", "Numba id 1000", "id 1000", "≥", 1),
     ("ftva in id steps, N = 1000", "ftva 1000", "id 1000", "≤", 2.5),
     ("random-tiebreak in lp-index steps, N = 1000", "random-tiebreak 1000", "lp-index 1000", "≤", 3),
+    ("a user's own priority policy in lp-index steps", "own 1000", "lp-index 1000", "≤", 1.3),
     ("lp-index against its random bits alone", "lp-index 1000", FLOOR, "≤", 2.5),
 ]
 # These targets are set for one instance. The others' figures are only shown.

@@ -11,11 +11,12 @@ import numpy as np
 import jaxrb
 from experiments.benchmark import baseline
 from experiments.common import instance
+from experiments.own_policies import own_lp_index
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.programs import CPU_OPTIONS
 from jaxrb.device.random_bits import Key
 from jaxrb.engine.rollout import Rollout
-from jaxrb.policies.core.choice import choose
+from jaxrb.policies.core.choice import choose_for
 from jaxrb.theory.problem import make_problem
 
 
@@ -46,7 +47,8 @@ def ours(
 ) -> Runner:
     began = time.perf_counter()
     problem = make_problem(bandit, arms)
-    rollout = Rollout(problem, choose(policy, bandit).build(problem), DeviceMesh(), seeds, 0)
+    choice = choose_for(own_lp_index if policy == "own" else policy, problem)
+    rollout = Rollout(problem, choice.build(problem), DeviceMesh(), seeds, 0)
     rollout.wait()
     set_up = time.perf_counter() - began
     rollout.advance(burn_in)

@@ -1,11 +1,11 @@
-"""A code for each kind of warning and refusal, so that no part of jaxrb has to read another's English."""
+"""A code for each kind of warning and refusal, so that no script or part of jaxrb has to read English."""
 
-from collections.abc import Sequence
-from enum import Enum, auto
+from collections.abc import Iterable, Sequence
+from enum import StrEnum, auto
 
 
-class Code(Enum):
-    """Names the cause of a warning or of a refusal."""
+class Code(StrEnum):
+    """Names the cause of a warning or of a refusal. Scripts and files hold these names, so they must stay."""
 
     # Refusals.
     BAD_INPUT = auto()
@@ -79,9 +79,11 @@ class Code(Enum):
     # A warning of `jaxrb doctor`.
     INSTALLATION = auto()
 
+    # A warning that was stored before codes were.
+    UNKNOWN = auto()
+
 
 # The warnings of a fit that every result on its model repeats. The others are about how the log was read.
-# A fitted file holds the names of its warnings' codes, so those names must stay.
 BEARING_ON_RESULTS = frozenset(
     {
         Code.ROWS_LEFT_OUT,
@@ -98,8 +100,7 @@ BEARING_ON_RESULTS = frozenset(
 class Note(str):
     """Is the text of a warning, and also carries its `code`.
 
-    Users see plain text. A copy, a pickle and a file of results hold the text alone, so no stored result
-    depends on this class or on the codes.
+    A pickle and a file hold plain text, with the codes beside it, so nothing stored depends on this class.
     """
 
     code: Code
@@ -114,11 +115,20 @@ class Note(str):
         return str, (str(self),)
 
 
-def code_of(warning: str) -> Code | None:
-    """Return the code of a warning, or None for one that was stored and so has lost it."""
-    return warning.code if isinstance(warning, Note) else None
+def code_of(warning: str) -> Code:
+    """Return the code of a warning."""
+    return warning.code if isinstance(warning, Note) else Code.UNKNOWN
 
 
-def codes_of(warnings: Sequence[str]) -> list[str]:
-    """Return the public name of each warning's code."""
-    return [(code_of(warning) or Code.BAD_INPUT).name.lower() for warning in warnings]
+def codes_of(warnings: Iterable[str]) -> list[str]:
+    """Return the code of each warning, as plain text."""
+    return [code_of(warning).value for warning in warnings]
+
+
+def with_codes(warnings: Sequence[str], stored: Sequence[str]) -> list[str]:
+    """Give the `warnings` that are plain text the codes that were `stored` beside them, if any were."""
+    names = stored if len(stored) == len(warnings) else [""] * len(warnings)
+    return [
+        text if isinstance(text, Note) else Note(Code.__members__.get(name.upper(), Code.UNKNOWN), text)
+        for text, name in zip(warnings, names, strict=True)
+    ]

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 
-from jaxrb.base.codes import Code
+from jaxrb.base.codes import Code, code_of
 
 
 class InputError(ValueError):
-    """Reports bad input. The message names the place and the cause."""
+    """Reports bad input. The message names the place and the cause, and `code` its kind."""
 
     code = Code.BAD_INPUT
 
@@ -43,6 +43,11 @@ class NoExponent(NotApplicable):
 
 class InputWarning(UserWarning):
     """Reports input that was accepted after a repair, or that could be read in another way."""
+
+    @property
+    def code(self) -> str:
+        """The warning's code, as in the `warning_codes` of a result."""
+        return code_of(self.args[0] if self.args else "")
 
 
 def policy_not_applicable(name: str, reason: str, alternatives: Sequence[str] = ()) -> PolicyNotApplicable:

@@ -2,17 +2,33 @@
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrb.base.codes import Note
+from jaxrb.base.codes import Note, codes_of, with_codes
 from jaxrb.base.display import Table, as_html
+
+
+def codes_field() -> Any:
+    """Declare a result's field `warning_codes`, which follows from its `warnings`."""
+    return dataclasses.field(default_factory=list, repr=False, compare=False)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Record:
     """Gives a result `to_dict`, a repr with one field on each line, and a table in Jupyter."""
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        if "warnings" in fields:
+            fields["warnings"] = with_codes(fields["warnings"], fields.get("warning_codes", ()))
+            fields["warning_codes"] = codes_of(fields["warnings"])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields as strict JSON values: lists for arrays, and None for what is not finite."""
@@ -37,7 +53,7 @@ class Record:
         return as_html([Table(rows, (type(self).__name__, ""))], warnings)
 
     def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
 
 
 def _text(value: Any) -> str:
@@ -51,7 +67,7 @@ def _plain(value: Any) -> Any:
         return value.to_dict()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, Note):
+    if isinstance(value, Note | Path):
         return str(value)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]

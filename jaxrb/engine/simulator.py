@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrb.base.codes import codes_of
 from jaxrb.device.arrays import PyTree
 from jaxrb.device.batching import for_one_seed
 from jaxrb.device.devices import DeviceMesh
@@ -64,6 +65,11 @@ class Simulator:
     warnings: list[str]
     # The arguments of `simulator`. They are no field, so `dataclasses.replace` does not carry them over.
     _arguments: ClassVar[dict[str, Any] | None] = None
+
+    @property
+    def warning_codes(self) -> list[str]:
+        """The code of each warning, for scripts."""
+        return codes_of(self.warnings)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         """Pickle the call that made it, since compiled functions cannot be pickled."""

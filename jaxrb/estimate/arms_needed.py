@@ -11,7 +11,7 @@ from jaxrb.base.arguments import positive_number
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import NoExponent, NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.estimate.curve import Curve, Point
 from jaxrb.estimate.gap import measure
 from jaxrb.estimate.options import RunOptions
@@ -45,6 +45,7 @@ class ArmsNeeded(Record):
         extrapolated: whether the answer lies beyond the largest N that was measured.
         reason: why there is no answer.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     policy: str
@@ -55,6 +56,7 @@ class ArmsNeeded(Record):
     extrapolated: bool = False
     reason: str | None = None
     warnings: list[str]
+    warning_codes: list[str] = codes_field()
 
 
 class _NoAnswer(Exception):

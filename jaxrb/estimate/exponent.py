@@ -6,7 +6,7 @@ from jaxrb.base.arguments import whole_number
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import NoExponent, NotApplicable
 from jaxrb.base.limits import MAX_SEED
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.estimate.rare.exits import limit_exits, limit_for
 from jaxrb.estimate.rare.own_policy import untested_chance_note
 from jaxrb.model.bandit import Bandit
@@ -23,12 +23,14 @@ class Exponent(Record):
         exponent: the C of gap ≈ exp(−C·N), or None if there is none.
         reason: why there is none.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     policy: str
     exponent: float | None
     reason: str | None
     warnings: list[str]
+    warning_codes: list[str] = codes_field()
 
 
 def exponent(

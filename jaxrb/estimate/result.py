@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxrb.base.codes import Code, Note
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.theory.problem import Problem
 
 
@@ -32,6 +32,7 @@ class Gap(Record):
         pareto_k: for method rare, how heavy the tail of its weights is. Above 0.7 is too heavy.
         lookahead: for lp-update, how many steps it planned ahead.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     policy: str
@@ -59,6 +60,7 @@ class Gap(Record):
     horizon: int | None = None
     discount: float | None = None
     pareto_k: float | None = None
+    warning_codes: list[str] = codes_field()
 
 
 class Interrupted(KeyboardInterrupt):

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.base.codes import Code, Note, code_of
+from jaxrb.base.codes import Code, Note, codes_of
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_JSON_BYTES, require_entries, require_model_size
 from jaxrb.base.progress import phase
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.base.storage import require_writable
 from jaxrb.fitting import notes, payoffs
 from jaxrb.fitting.plausible import PlausibleModels, standard_errors
@@ -56,6 +56,7 @@ class Fit(Record):
             spread holds α and the mix of types fixed, and does not cover the overfitting of a fit by arm.
         assumption: a sentence about what the fit takes for granted.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     bandit: Bandit = dataclasses.field(metadata={"json": False})
@@ -74,6 +75,7 @@ class Fit(Record):
     multi_step: int = 0
     unused: dict[str, int] | None = None
     P_se: Floats | None = dataclasses.field(default=None, metadata={"json": False})
+    warning_codes: list[str] = codes_field()
 
 
 def fit(
@@ -228,9 +230,10 @@ def _fit(
     errors = standard_errors(in_long_run, lp, models, scale)
     if hidden or models.moves.rests_are_unseen:
         warnings += (notes.same_gap_note(log) if hidden else []) or notes.wide_rows_note(errors.resting)
-    kinds = [code.name.lower() if (code := code_of(warning)) else "" for warning in warnings]
     pooled = model(models.moves.pooled_P, pooled_R, 1)
-    record = FitRecord(models.evidence, tuple(zip(kinds, map(str, warnings), strict=True)), pooled, log.edges)
+    record = FitRecord(
+        models.evidence, tuple(zip(codes_of(warnings), map(str, warnings), strict=True)), pooled, log.edges
+    )
     group, state, action, _, count = models.evidence.one_step
     seen = np.zeros(shape, np.int64)
     np.add.at(seen, (tally.type_of_group[group], state, action), count)

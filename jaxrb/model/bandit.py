@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxrb.base.arrays import Floats
-from jaxrb.base.codes import Code, Note
+from jaxrb.base.codes import Code, Note, codes_of, with_codes
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.model import validation
 from jaxrb.model.content import arguments_of, changed_arguments, oldest_content
@@ -177,6 +177,11 @@ class Bandit(ModelData):
         """The rewards of a pulled arm, in the same shape."""
         return without_single_type(self.R[:, :, 1])
 
+    @property
+    def warning_codes(self) -> list[str]:
+        """The code of each of the `warnings`, which the model's results repeat."""
+        return codes_of(self.warnings)
+
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states"
         if len(self.types) > 1:
@@ -187,17 +192,21 @@ class Bandit(ModelData):
         rules = "".join(f", {name}={value}" for name, value in rules_of(self).given().items())
         return f"Bandit({self.name!r}, {sizes}, alpha{'<=' if self.at_most else '='}{alpha}{rules})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"warning_codes": self.warning_codes}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        codes = state.pop("warning_codes", ())
         if "P0" in state:  # a pickle from jaxrb 0.1, which kept the two actions apart
             kept = {key: value for key, value in state.items() if key != "warnings"}
             state = vars(Bandit(**kept)) | {"warnings": state["warnings"]}
         if "_transitions" not in state:  # a pickle from a release that kept P whole, and forbade nothing
             moves = stored(as_rows(state["P"]), state["R"].shape)
             state = state | {"_transitions": moves, "allowed": np.full(state["R"].shape, True)}
-        if "_pooled" in state:  # a pickle from jaxrb 0.5 or earlier, which kept these beside the fit's record
+        if "_pooled" in state:  # a pickle from jaxrb 0.3 or 0.4, which kept these beside the fit's record
             fit = state.get("_fit") or NO_FIT
             state["_fit"] = fit._replace(pooled=state.pop("_pooled"), bins=state.pop("_bins", None))
-        vars(self).update(state)
+        vars(self).update(state, warnings=tuple(with_codes(state["warnings"], codes)))
         # A copy of an array can be written to, and results are kept for as long as their model lives.
         for name in ("P", "R", "allowed", "costs", "counts", "start"):
             if name in state:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.base.codes import BEARING_ON_RESULTS, Code, Note
+from jaxrb.base.codes import BEARING_ON_RESULTS, Code, code_of, with_codes
 from jaxrb.base.errors import InputError
 from jaxrb.model.distributions import finite_array
 from jaxrb.model.transitions import Transitions
@@ -58,12 +58,12 @@ class FitRecord(NamedTuple):
     bins: Floats | None = None
 
     @property
-    def bearing_on_results(self) -> list[Note]:
+    def bearing_on_results(self) -> list[str]:
         """The warnings that every result on the model repeats."""
-        coded = [
-            (Code.__members__.get(kind.upper(), Code.ROWS_LEFT_OUT), text) for kind, text in self.warnings
-        ]
-        return [Note(code, f"From the fit: {text}") for code, text in coded if code in BEARING_ON_RESULTS]
+        notes = with_codes(
+            [f"From the fit: {text}" for _, text in self.warnings], [kind for kind, _ in self.warnings]
+        )
+        return [note for note in notes if code_of(note) in {*BEARING_ON_RESULTS, Code.UNKNOWN}]
 
 
 NO_FIT = FitRecord()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrb.base.codes import Note, code_of
 from jaxrb.base.display import as_html
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.estimate import ranking
 from jaxrb.estimate.result import Gap
 from jaxrb.study.advice import advise
@@ -61,6 +61,7 @@ class Comparison(Record):
         draws: on a fitted model, how many plausible true models were drawn. A slow policy runs on only the
             first of them.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     name: str
@@ -77,6 +78,7 @@ class Comparison(Record):
     warnings: list[str]
     cost_of_not_knowing: float | None = None
     draws: int | None = None
+    warning_codes: list[str] = codes_field()
 
     def __repr__(self) -> str:
         head = f"{self.name!r}, {len(self.rows)} policies, best={self.best!r}"
@@ -130,7 +132,12 @@ def summarise(
         if rows
         else problem.warnings
     )
-    own = [_under_name(row.policy, note) for row in rows for note in row.warnings if note not in common]
+    own = [
+        Note(code_of(note), f"{row.policy}: {note}")
+        for row in rows
+        for note in row.warnings
+        if note not in common
+    ]
     return Comparison(
         name=problem.model.name,
         arms=problem.n_arms,
@@ -147,9 +154,3 @@ def summarise(
         cost_of_not_knowing=gains.cost_of_not_knowing if gains else None,
         draws=gains.draws if gains else None,
     )
-
-
-def _under_name(policy: str, warning: str) -> str:
-    code = code_of(warning)
-    text = f"{policy}: {warning}"
-    return text if code is None else Note(code, text)

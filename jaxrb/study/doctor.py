@@ -14,7 +14,7 @@ from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.machine import usable_cores
 from jaxrb.base.progress import phase
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.base.statistics import differs
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.device.programs import CAN_MAKE_ONE_KERNEL
@@ -71,6 +71,7 @@ class Diagnosis(Record):
     trials: list[Trial]
     ok: bool
     warnings: list[str]
+    warning_codes: list[str] = codes_field()
 
 
 def diagnose() -> Diagnosis:

@@ -172,6 +172,9 @@ def add_row(manifest: dict[str, Any], row: Gap) -> None:
     content = {
         key: value for key, value in row.to_dict().items() if value is not None or key not in _FORMAT_OF_FIELD
     }
+    # The codes stand apart, where a release that does not know them leaves them alone.
+    if codes := content.pop("warning_codes"):
+        manifest.setdefault("warning_codes", {}).setdefault(row.policy, {})[str(row.arms)] = codes
     needed = (_FORMAT_OF_FIELD.get(key, 1) for key in content)
     manifest["format_version"] = max(manifest["format_version"], *needed)
     manifest["rows"].append(content)
@@ -179,7 +182,11 @@ def add_row(manifest: dict[str, Any], row: Gap) -> None:
 
 def points(manifest: dict[str, Any]) -> list[Gap]:
     """Return the rows by policy and then by N, so that their order does not depend on when each was run."""
-    rows = [Gap(**row) for row in manifest["rows"]]
+    codes = manifest.get("warning_codes", {})
+    rows = [
+        Gap(**row, warning_codes=codes.get(row["policy"], {}).get(str(row["arms"]), []))
+        for row in manifest["rows"]
+    ]
     return sorted(rows, key=lambda row: (manifest["policies"].index(row.policy), row.arms))
 
 

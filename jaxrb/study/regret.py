@@ -14,7 +14,7 @@ from jaxrb.base.display import as_html
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_STEPS, require_memory
 from jaxrb.base.progress import showing_progress
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.base.statistics import mean_and_error, rests_on_few
 from jaxrb.device.devices import is_first_process
 from jaxrb.device.programs import clear_queue
@@ -68,6 +68,7 @@ class Regret(Record):
         rows: a `RegretCurve` for each policy, with the least final regret first.
         name, arms, budget, steps, against, seed: what was measured.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Regret(Record):
     times: Ints
     rows: list[RegretCurve]
     warnings: list[str]
+    warning_codes: list[str] = codes_field()
 
     def __repr__(self) -> str:
         final = ", ".join(

@@ -13,6 +13,7 @@ from jaxrb.base.display import as_html
 from jaxrb.base.errors import InputError, NotApplicable
 from jaxrb.base.limits import MAX_COUNT_ARMS
 from jaxrb.base.progress import showing_progress
+from jaxrb.base.record import Record, codes_field
 from jaxrb.base.storage import locked
 from jaxrb.device.devices import from_first_process, is_first_process
 from jaxrb.estimate.gap import measure
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Sweep:
+class Sweep(Record):
     """Holds the gaps of several policies at several numbers of arms.
 
     Attributes:
@@ -47,23 +48,20 @@ class Sweep:
         out: the folder that the sweep is saved in, if any.
         rows: a `Gap` for each policy and N, including those that the folder already held.
         warnings: sentences about the points that were skipped, and about stored points that are out of date.
+        warning_codes: the code of each, for scripts.
     """
 
     name: str
     out: Path | None
     rows: list[Gap]
     warnings: list[str]
+    warning_codes: list[str] = codes_field()
 
     def __repr__(self) -> str:
         return f"Sweep({self.name!r}, {len(self.rows)} points, out={self.out and str(self.out)!r})"
 
     def _repr_html_(self) -> str:
         return as_html(sweep_blocks(self), self.warnings)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the fields as strict JSON values."""
-        rows = [row.to_dict() for row in self.rows]
-        return {"name": self.name, "out": self.out and str(self.out), "rows": rows, "warnings": self.warnings}
 
     def plot(self, kind: str = "total", *, ax: "Axes | None" = None) -> "Axes":
         """Draw the gaps against N, with 95% bands.
@@ -256,4 +254,4 @@ def _opened(
         state, refusal = from_first_process((state, refusal))
         if refusal:
             raise InputError(refusal)
-        yield state[0], state[1]
+        yield state[0], [Note(Code.SETTINGS_CHANGED, text) for text in state[1]]  # hosts send plain text

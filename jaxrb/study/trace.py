@@ -9,7 +9,7 @@ import numpy as np
 from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.limits import MAX_STEPS, require_memory
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.device.devices import DeviceMesh
 from jaxrb.engine.rollout import Rollout
 from jaxrb.estimate.batches import Batches, run_batches
@@ -34,6 +34,7 @@ class Trace(Record):
             two-set, they are the local set and then the tiers.
         policy, arms, bound: what was run, and its LP bound.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     policy: str
@@ -45,6 +46,7 @@ class Trace(Record):
     shares: Floats
     set_sizes: Ints | None
     warnings: list[str]
+    warning_codes: list[str] = codes_field()
 
 
 def trace(

@@ -10,7 +10,7 @@ from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.progress import showing_progress
-from jaxrb.base.record import Record
+from jaxrb.base.record import Record, codes_field
 from jaxrb.model.bandit import Bandit, rebuilt, source_of
 from jaxrb.model.views import by_action, space_of, without_single_type
 from jaxrb.theory.indices import whittle
@@ -64,6 +64,7 @@ class Check(Record):
             are budgets. No fixed order of the states follows the LP there.
         alpha, states, horizon, discount: what was solved.
         warnings: sentences about anything that limits the result.
+        warning_codes: the code of each, for scripts.
     """
 
     bound: float
@@ -91,6 +92,7 @@ class Check(Record):
     rule_costs: dict[str, float] | None = None
     gap_constant: float | None = None
     gap_constant_reason: str | None = None
+    warning_codes: list[str] = codes_field()
 
 
 def check(

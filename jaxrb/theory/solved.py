@@ -12,6 +12,7 @@ from jaxrb.base.codes import codes_of
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.views import by_type, without_single_type
 from jaxrb.theory import problem as internal
+from jaxrb.theory.budget import read_budget
 from jaxrb.theory.meanfield.dynamics import contraction_weight
 from jaxrb.theory.meanfield.region import local_region
 
@@ -129,7 +130,8 @@ class Problem:
         counts = self._problem.counts
         is_usual = np.array_equal(counts, internal.arms_of_each_type(self.model, self.arms))
         model = self.model if is_usual else self.model.replace(counts=counts)
-        return partial(problem, budget=self.budget, horizon=self.horizon, discount=self.discount), (
+        budget = None if self.budget == read_budget(model, self.arms, None).stated else self.budget
+        return partial(problem, budget=budget, horizon=self.horizon, discount=self.discount), (
             model,
             self.arms,
         )

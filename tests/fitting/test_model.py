@@ -44,7 +44,7 @@ def assert_gives_back(result, truth, largest_error):
 def test_the_dead_stay_dead_and_the_message_suggests_a_horizon():
     result = fit_case("death.csv")
     assert (result.bandit.P[0, 0].tolist(), result.bound) == ([[1, 0, 0]] * 2, 0)
-    assert said(jaxrb.check(result.bandit), "--horizon")
+    assert said(jaxrb.check(result.bandit), "`horizon`")
     assert jaxrb.Controller(result.bandit, horizon=5).act(["dead", "ill"], budget=2).tolist() == [0, 1]
 
 

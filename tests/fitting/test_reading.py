@@ -46,7 +46,7 @@ def test_a_label_that_the_user_names_is_taken_as_it_is(tmp_path):
 def test_an_empty_action_is_unknown_and_counted_unless_it_is_said_to_rest(tmp_path):
     unknown, resting = fit_case("blank-action.csv"), fit_case("blank-action.csv", blank_action="rest")
     assert (unknown.transitions, unknown.unused, resting.transitions) == (5, {"unknown_action": 5}, 10)
-    assert said(unknown, "5 rows") and said(unknown, "--blank-action rest") and not resting.unused
+    assert said(unknown, "5 rows") and said(unknown, "blank_action='rest'") and not resting.unused
     calls_only = SMALL.replace(",0\n", ",\n").replace(",1\n", ",call\n")
     assert fit_text(tmp_path, calls_only, blank_action="rest").actions == ("rest", "call")
 

@@ -131,7 +131,7 @@ def test_matlab_cells_sparse_matrices_and_one_state(tmp_path):
 def test_two_states_need_their_layout_named(tmp_path):
     stacked = np.array([[[0.1, 0.9], [0.2, 0.8]], [[0.3, 0.7], [0.4, 0.6]]])
     np.savez(tmp_path / "m.npz", P=stacked, R=[[1, 2], [3, 4]], alpha=0.5)
-    with pytest.raises(jaxrb.InputError, match=r"ambiguous.*--layout state-first"):
+    with pytest.raises(jaxrb.InputError, match=r"ambiguous.*layout='state-first'"):
         jaxrb.load(tmp_path / "m.npz")
     by_state = jaxrb.load(tmp_path / "m.npz", layout="state-first")
     with pytest.warns(jaxrb.InputWarning, match="another reading"):
@@ -183,5 +183,5 @@ def test_damaged_files(tmp_path, name, content, cause):
 
 
 def test_a_file_without_alpha_asks_for_it():
-    with pytest.raises(jaxrb.InputError, match="--alpha"):
+    with pytest.raises(jaxrb.InputError, match="with `alpha`"):
         jaxrb.load(EXAMPLES / "machines.csv")

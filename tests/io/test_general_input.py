@@ -169,7 +169,7 @@ def test_types_may_use_different_states(tmp_path):
 def test_a_file_that_format_1_read_keeps_its_meaning_until_its_columns_are_asked_for(tmp_path):
     head, *rows = MACHINES.splitlines()
     priced = "\n".join([f"{head},cost", *(f"{row},{2 * ('pull' in row)}" for row in rows)])
-    with pytest.warns(jaxrb.InputWarning, match="--columns cost=cost"):
+    with pytest.warns(jaxrb.InputWarning, match="columns='cost=cost'"):
         assert load(tmp_path, priced).to_dict() == load(tmp_path, MACHINES).to_dict()
     assert load(tmp_path, priced, columns="cost=cost").costs[0, 0, 0].tolist() == [0, 2]
 
@@ -177,7 +177,7 @@ def test_a_file_that_format_1_read_keeps_its_meaning_until_its_columns_are_asked
 def test_two_actions_may_have_any_labels(tmp_path):
     plain, named = load(tmp_path, MACHINES), MACHINES.replace("pull", "service")
     np.testing.assert_array_equal(load(tmp_path, named).P, plain.P)
-    with pytest.raises(jaxrb.InputError, match="--rest"):
+    with pytest.raises(jaxrb.InputError, match="rest='LABEL'"):
         load(tmp_path, named.replace("rest", "run"))
     np.testing.assert_array_equal(load(tmp_path, named.replace("rest", "run"), rest="Run").P, plain.P)
     renamed = load(tmp_path, MACHINES.replace("next_state", "to"), columns={"next_state": "To"})
@@ -228,7 +228,7 @@ def test_a_code_page_can_be_named(tmp_path):
     content = MACHINES.replace("worn", "изношен").encode("cp1251")
     assert "изношен" in load(tmp_path, content, encoding="cp1251").states
     for encoding, cause in (
-        (None, "--encoding"),
+        (None, "`encoding`"),
         ("utf-8", "line 6 is not text in utf-8"),
         ("klingon", "unknown"),
     ):

@@ -19,6 +19,7 @@ from jaxrb.policies.registry import POLICIES
 from jaxrb.sampling.gamma import gamma
 from jaxrb.theory.problem import make_problem
 from tests.helpers import build_policy, fit_case, instance
+from tests.policies.test_custom import LowArmsFirst
 
 LEARNERS = [entry.name for entry in POLICIES if entry.learns]
 
@@ -63,13 +64,18 @@ def test_a_learner_counts_what_it_sees_and_acts_the_same_under_another_true_mode
     np.testing.assert_array_equal(memory.counts, counts)
 
 
+def calls_the_host(policy):
+    sim = jaxrb.simulator(instance("three-types"), policy, 30)
+    return "callback" in jax.jit(lambda key: sim.step(sim.init(key), key)).lower(jax.random.key(0)).as_text()
+
+
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_step_never_calls_the_host(name):
-    sim = jaxrb.simulator(instance("three-types"), name, 30)
-    key = jax.random.key(0)
-    program = str(jax.make_jaxpr(lambda key: sim.step(sim.init(key), key))(key))
-    assert "while" in program or "scan" in program
-    assert "callback" not in program
+    assert not calls_the_host(name)
+
+
+def test_a_step_that_does_call_the_host_is_seen():
+    assert calls_the_host(LowArmsFirst(lambda actions: (jax.debug.print("{}", actions), actions)[1]))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +91,7 @@ def test_other_models_are_refused_with_the_reason(bandit, cause):
 
 
 def test_the_long_run_is_refused():
-    with pytest.raises(jaxrb.InputError, match="give a --horizon, or use regret"):
+    with pytest.raises(jaxrb.InputError, match="give a `horizon`, or use regret"):
         jaxrb.gap(instance("three-state"), "plug-in")
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxrb
-from jaxrb.base.codes import Code, code_of
+from jaxrb.base.codes import Code, code_of, codes_of
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_SEED
 from jaxrb.cli import options
@@ -99,7 +99,7 @@ def act(
         if is_fresh:
             say(f"Ties were broken with a fresh seed. To repeat this list, give --seed {seed}")
         warnings = [*of_model, *choice.warnings, *seen.notes, *notes]
-        rest = {"seed": None if memory else seed, "warnings": warnings}
+        rest = {"seed": None if memory else seed, "warnings": warnings, "warning_codes": codes_of(warnings)}
         _write(_columns(bandit, names, decided, explain), rest, out, as_json)
 
     controller._act_on(seen, amounts, step, explain, deliver)

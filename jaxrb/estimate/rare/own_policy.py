@@ -26,8 +26,8 @@ from jaxrb.policies.core.protocol import Counts, Rule
 from jaxrb.theory.meanfield.attractors import Steps, Stuck, search_for_stuck
 from jaxrb.theory.problem import Problem
 
-_BATCH = 2048
-_N_BATCHES = 32
+_BATCH = 1024
+_N_BATCHES = 64
 # A policy's random draws are pushed into tails that have a chance of down to 2 to the power of minus this.
 _TAIL_BITS = 36
 

@@ -106,7 +106,7 @@ def _question(orders: list[Order], example: str) -> str:
     what = "day and year" if Order.YEAR_FIRST in orders else "day and month"
     return (
         f"{what} could be swapped in times such as {example}, and that changes which rows follow which: "
-        f"give {' or '.join(f'--{name}' for name in names)} ({' or '.join(f'{name}=True' for name in names)})"
+        f"give {' or '.join(option(name, True) for name in names)}"
     )
 
 
