@@ -8,60 +8,25 @@ from typing import TYPE_CHECKING, Any
 from jaxrb.base import forks as _forks  # noqa: F401 (it must be listening before any fork)
 
 if TYPE_CHECKING:
-    from jaxrb.base.errors import InputError, InputWarning
-    from jaxrb.control.controller import Controller
-    from jaxrb.engine.environment import environment, gymnasium_env
-    from jaxrb.engine.simulator import Simulator, simulator
-    from jaxrb.estimate.arms_needed import ArmsNeeded, arms_needed
-    from jaxrb.estimate.exponent import Exponent, exponent
-    from jaxrb.estimate.gap import gap
-    from jaxrb.estimate.result import Gap
-    from jaxrb.fitting.fit import Fit, fit
-    from jaxrb.io.instances import load
-    from jaxrb.model.bandit import Bandit
-    from jaxrb.policies.core.custom import ArmPolicy, CountPolicy
-    from jaxrb.study.compare import compare
-    from jaxrb.study.comparison import Comparison
-    from jaxrb.study.regret import Regret, regret
-    from jaxrb.study.sweep import Sweep, plot, sweep
-    from jaxrb.study.trace import Trace, trace
-    from jaxrb.theory.check import Check, check
-    from jaxrb.theory.solved import Problem, problem
-
-__all__ = [
-    "ArmPolicy",
-    "ArmsNeeded",
-    "Bandit",
-    "Check",
-    "Comparison",
-    "Controller",
-    "CountPolicy",
-    "Exponent",
-    "Fit",
-    "Gap",
-    "InputError",
-    "InputWarning",
-    "Problem",
-    "Regret",
-    "Simulator",
-    "Sweep",
-    "Trace",
-    "arms_needed",
-    "check",
-    "compare",
-    "environment",
-    "exponent",
-    "fit",
-    "gap",
-    "gymnasium_env",
-    "load",
-    "plot",
-    "problem",
-    "regret",
-    "simulator",
-    "sweep",
-    "trace",
-]
+    from jaxrb.base.errors import InputError as InputError, InputWarning as InputWarning
+    from jaxrb.control.controller import Controller as Controller
+    from jaxrb.engine.environment import environment as environment, gymnasium_env as gymnasium_env
+    from jaxrb.engine.simulator import Simulator as Simulator, simulator as simulator
+    from jaxrb.estimate.arms_needed import ArmsNeeded as ArmsNeeded, arms_needed as arms_needed
+    from jaxrb.estimate.exponent import Exponent as Exponent, exponent as exponent
+    from jaxrb.estimate.gap import gap as gap
+    from jaxrb.estimate.result import Gap as Gap
+    from jaxrb.fitting.fit import Fit as Fit, fit as fit
+    from jaxrb.io.instances import load as load
+    from jaxrb.model.bandit import Bandit as Bandit
+    from jaxrb.policies.core.custom import ArmPolicy as ArmPolicy, CountPolicy as CountPolicy
+    from jaxrb.study.compare import compare as compare
+    from jaxrb.study.comparison import Comparison as Comparison
+    from jaxrb.study.regret import Regret as Regret, regret as regret
+    from jaxrb.study.sweep import Sweep as Sweep, plot as plot, sweep as sweep
+    from jaxrb.study.trace import Trace as Trace, trace as trace
+    from jaxrb.theory.check import Check as Check, check as check
+    from jaxrb.theory.solved import Problem as Problem, problem as problem
 
 # Imported on first use, so that `load` and `check` never pay for JAX.
 _HOMES = {
@@ -85,6 +50,7 @@ _HOMES = {
     "theory.check": ("Check", "check"),
     "theory.solved": ("Problem", "problem"),
 }
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

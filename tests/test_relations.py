@@ -1,12 +1,10 @@
 """Relations between the results on two models, which must hold however awkward the models are."""
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import jaxrb
-from experiments import hard_instances as hard
-from experiments import relations
+from experiments import hard_instances as hard, relations
 
 seeds = st.integers(0, 10**6)
 MAKERS = [

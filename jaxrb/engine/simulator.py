@@ -164,7 +164,7 @@ def simulator(
 
     def step_chunk(numbers: dict[int, Array], state_and_keys: tuple[PyTree, Array]) -> tuple[PyTree, Info]:
         (state, times), keys = state_and_keys
-        time = jnp.minimum(times[0], problem.horizon.steps - 1) if problem.horizon else jnp.int32(0)
+        time = jnp.int32(0) if times is None else jnp.minimum(times[0], problem.criterion.steps - 1)
         inputs, _, losses = inputs_of(numbers, keys, time)
         state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, loop.seed_axis), state)
         chunk = advance_chunk(loop, inputs, Chunk(keys[:, 1], state, inputs.accumulator.empty(len(keys))))

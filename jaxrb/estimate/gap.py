@@ -126,7 +126,7 @@ class Measurement:
 
     def expect_rare_events(self) -> None:
         """Begin to compile the program of method rare too, for a later measurement to find ready."""
-        if not self._is_exact and self._may_use_rare():
+        if not self._is_exact and can_have_exponent(self._policy, self._problem):
             with suppress(InputError):
                 exits = find_exits(self._policy, self._problem, self._options.seed)
                 RareSampler(self._problem, self._policy, exits, self._options, self._mesh)
@@ -158,9 +158,6 @@ class Measurement:
                     ) from None
             raise
 
-    def _may_use_rare(self) -> bool:
-        return can_have_exponent(self._policy, self._problem)
-
     def _simulate(self, clock: Clock) -> Gap:
         options = self._options
         if options.method == "rare":
@@ -171,7 +168,8 @@ class Measurement:
                     f"method rare does not apply, as there is no exponent. {reason}"
                 ) from None
         average = self._runs[0]
-        if options.method == "auto" and self._may_use_rare() and could_resolve(self._problem, options):
+        may_use_rare = options.method == "auto" and can_have_exponent(self._policy, self._problem)
+        if may_use_rare and could_resolve(self._problem, options):
             assert isinstance(average, LongRunAverage)
             return self._by_either_method(average, clock)
         return self._finish(average, clock)

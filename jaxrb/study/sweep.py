@@ -30,8 +30,7 @@ from jaxrb.policies.core.choice import (
     is_function,
     listed_policies,
 )
-from jaxrb.study import folder as files
-from jaxrb.study import orders, plots
+from jaxrb.study import folder as files, orders, plots
 from jaxrb.study.tables import sweep_blocks
 from jaxrb.theory.problem import Problem, make_problem
 

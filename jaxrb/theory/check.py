@@ -218,39 +218,23 @@ def _whittle_index(bandit: Bandit, discount: float) -> tuple[Floats | None, list
     try:
         index = whittle.whittle_index(bandit, discount, patient=False)
     except whittle.TooSlow as reason:
-        return None, [
-            Note(
-                Code.WHITTLE_NOT_COMPUTED,
-                f"The Whittle indices were not computed: {reason}. The policy whittle computes them however "
-                "long that takes, and whittle:0.95 is usually quicker.",
-            )
-        ]
+        text = f"The Whittle indices were not computed: {reason}. The policy whittle computes them however "
+        text += "long that takes, and whittle:0.95 is usually quicker."
+        return None, [Note(Code.WHITTLE_NOT_COMPUTED, text)]
     except whittle.Refuted as reason:
-        return None, [
-            Note(
-                Code.FAILED_CHECK,
-                f"The Whittle indices failed their check, and are not given: {reason}.",
-            )
-        ]
+        text = f"The Whittle indices failed their check, and are not given: {reason}."
+        return None, [Note(Code.FAILED_CHECK, text)]
     missing = np.isnan(index).any(1)
     if missing.all():
         return None, []
     notes: list[str] = []
     if missing.any():
-        notes.append(
-            Note(
-                Code.NOT_INDEXABLE,
-                f"{missing.sum():,} of the types are not indexable, the first of them "
-                f"{bandit.types[missing.argmax()]!r}. Their Whittle indices are NaN (null in JSON).",
-            )
-        )
+        first = bandit.types[missing.argmax()]
+        text = f"{missing.sum():,} of the types are not indexable, the first of them {first!r}."
+        notes.append(Note(Code.NOT_INDEXABLE, f"{text} Their Whittle indices are NaN (null in JSON)."))
     if np.isinf(index[bandit.allowed[..., 1]]).any():
-        notes.append(
-            Note(
-                Code.INFINITE_INDEX,
-                "Some Whittle indices are infinite (null in JSON): one action there matters for ever.",
-            )
-        )
+        text = "Some Whittle indices are infinite (null in JSON): one action there matters for ever."
+        notes.append(Note(Code.INFINITE_INDEX, text))
     return without_single_type(index), notes
 
 

@@ -201,34 +201,22 @@ def problem_from_counts(model: Bandit, counts: Ints, given_budget: object) -> Pr
     """
     n_arms = int(counts.sum())
     budget = read_budget(model, n_arms, given_budget)
-    notes: list[str] = []
+    notes = () if given_budget is not None else _rounding_note(model, n_arms, budget)
+    lp = solve_relaxation(model, budget.limits / n_arms, counts)
+    return Problem(model=model, planning_model=model, counts=counts, budget=budget, lp=lp, notes=notes)
+
+
+def _rounding_note(model: Bandit, n_arms: int, budget: Budget) -> tuple[str, ...]:
     wanted = np.atleast_1d(model.alpha)[0] * n_arms
     limit = budget.limits[0]
-    if (
-        given_budget is None
-        and not budget.possible_actions(n_arms)[1:].any()
-        and model.allowed[..., 1:].any()
-    ):
-        notes.append(Note(Code.NO_BUDGET, _no_budget(wanted, budget)))
-    elif given_budget is None and abs(wanted - limit) > 1e-11 * wanted:
-        notes.append(
-            Note(
-                Code.BUDGET_ROUNDED,
-                f"αN = {wanted:.12g} is not whole, so the budget is {limit:.0f} "
-                f"and the bound is that of α = {limit / n_arms:.6g}.",
-            )
-        )
-    lp = solve_relaxation(model, budget.limits / n_arms, counts)
-    return Problem(model=model, planning_model=model, counts=counts, budget=budget, lp=lp, notes=tuple(notes))
-
-
-def _no_budget(wanted: float, budget: Budget) -> str:
-    cause = (
-        f"αN = {wanted:.3g} rounds to a budget of 0"
-        if budget.counts_pulls
-        else "The budget αN pays for no action"
-    )
-    return f"{cause}, so no arm can be acted on. {larger_budget_advice()}."
+    if not budget.possible_actions(n_arms)[1:].any() and model.allowed[..., 1:].any():
+        cause = "The budget αN pays for no action"
+        if budget.counts_pulls:
+            cause = f"αN = {wanted:.3g} rounds to a budget of 0"
+        return (Note(Code.NO_BUDGET, f"{cause}, so no arm can be acted on. {larger_budget_advice()}."),)
+    rounded = f"the budget is {limit:.0f} and the bound is that of α = {limit / n_arms:.6g}"
+    note = Note(Code.BUDGET_ROUNDED, f"αN = {wanted:.12g} is not whole, so {rounded}.")
+    return (note,) if abs(wanted - limit) > 1e-11 * wanted else ()
 
 
 def larger_budget_advice() -> str:

@@ -5,8 +5,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import jaxrb
 from experiments.hard_instances import GENERAL_POLICIES, exercise, hard_model

@@ -9,8 +9,7 @@ import pandas
 import polars
 import pyarrow
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxrb
 from jaxrb.io.logs.grid import read_every

@@ -8,8 +8,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxrb
 from experiments.synthetic_log import STATES, TYPICAL

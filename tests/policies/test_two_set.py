@@ -2,8 +2,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
+from hypothesis import assume, given, settings, strategies as st
 
 import jaxrb
 from jaxrb.device.counting import split

@@ -5,8 +5,7 @@ from fractions import Fraction
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxrb.policies.core.rationing  # This lets JAX take a Budget as an argument.
 from jaxrb.theory.budget import budget_with_limits

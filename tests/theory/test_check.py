@@ -1,8 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 from markovianbandit import restless_bandit_from_P0P1_R0R1
 from scipy.linalg import solve_discrete_lyapunov
 

@@ -31,19 +31,9 @@ class WholePaths(Samples):
     """Holds each path's totals per arm over the problem's horizon."""
 
     problem: Problem
-    losses: Floats
-    rewards: Floats
+    loss: Floats
+    reward: Floats
     policy: Policy
-
-    @property
-    def loss(self) -> Floats:
-        """Each path's total loss [seeds]."""
-        return self.losses
-
-    @property
-    def reward(self) -> Floats:
-        """Each path's total reward [seeds]."""
-        return self.rewards
 
     def is_precise(self, rtol: float) -> bool:
         """Return whether enough paths have lost something, and the error is at most `rtol` of the gap."""

@@ -28,19 +28,11 @@ class KnownGap(NamedTuple):
 
 
 class Samples(ABC):
-    """Holds one loss and one reward for each path, and says what theory knows about them."""
+    """Holds each path's `loss` and `reward` [seeds], and says what theory knows about them."""
 
     problem: Problem
-
-    @property
-    @abstractmethod
-    def loss(self) -> Floats:
-        """Each path's loss [seeds], whose mean estimates the gap."""
-
-    @property
-    @abstractmethod
-    def reward(self) -> Floats:
-        """Each path's reward [seeds]."""
+    loss: Floats
+    reward: Floats
 
     @abstractmethod
     def known_gap(self) -> KnownGap | None:

@@ -56,15 +56,8 @@ class Window(Samples):
     opening: WindowStats | None = None
     policy: Policy | None = None
 
-    @property
-    def loss(self) -> Floats:
-        """Each path's mean loss [seeds]."""
-        return self.seen.loss
-
-    @property
-    def reward(self) -> Floats:
-        """Each path's mean reward [seeds]."""
-        return self.seen.reward
+    def __post_init__(self) -> None:
+        vars(self).update(loss=self.seen.loss, reward=self.seen.reward)
 
     @cached_property
     def is_drifting(self) -> bool:

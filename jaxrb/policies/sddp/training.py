@@ -218,7 +218,6 @@ def _best_in_trials(trainer: _Trainer, candidates: list[Cuts]) -> tuple[Cuts, In
 def _over_horizon(trainer: _Trainer, line: Phase) -> list[Cuts]:
     """Each sweep goes backwards to add cuts, and then forwards to try them and to find the next points."""
     problem = trainer.problem
-    assert problem.horizon
     rng = trainer.rng
     steps = n_stages(problem)
     plan = problem.schedule.occupancy
@@ -234,14 +233,14 @@ def _over_horizon(trainer: _Trainer, line: Phase) -> list[Cuts]:
         for time in reversed(range(steps - 1)):
             visited[time][trainer.is_far] = thrown(problem, plan[time + 1], int(trainer.is_far.sum()), rng)
             new, outcome = trainer.tangents(time + 1, cuts[time + 1], visited[time], trainer.is_far)
-            discounted = Cuts(*(problem.horizon.discount * part for part in new))
+            discounted = Cuts(*((problem.criterion.discount or 1) * part for part in new))
             points[time] = np.vstack([outcome.counts, points[time]])
             cuts[time] = discounted.followed_by(cuts[time]).highest_at(points[time], MOST_CUTS)
             line.show(done=(sweep + 1 - time / steps) / n_sweeps)
 
         total_loss = 0.0
         allocations = None
-        for time, weight in enumerate(problem.horizon.weights[:steps]):
+        for time, weight in enumerate(problem.criterion.weights[:steps]):
             loss, allocations = trainer.simulate(time, cuts[time], allocations, keys[time], n_chunks=n_chunks)
             total_loss += weight * loss
             picked = rng.choice(n_chunks * CHUNK_SIZE, trainer.n_points, replace=False)
