@@ -55,8 +55,7 @@ class Controller:
 
     Args:
         bandit: the model.
-        policy: any name but "ftva" and "optimal", or your own `CountPolicy` or `ArmPolicy`. If left out, it
-            is chosen as in `gap`.
+        policy: what `gap` takes, but for "ftva" and "optimal". A function is called once the arms are known.
         seed: fixes how ties between equal arms are broken. An existing memory file keeps its own.
         memory: a file that carries what the policy remembers from one process to the next. It is made on
             first use.

@@ -115,7 +115,8 @@ def _as_plain_array(value: Any) -> Any:
     """Return a random key as its bits. A value that is known becomes a copy on the host."""
     if isinstance(value, Array) and _is_key(value.dtype):
         value = jax.random.key_data(value)
-    return value if isinstance(value, jax.core.Tracer) else np.array(value)
+    # Copying a tracer raises an error if it is left over from an earlier trace.
+    return jnp.copy(value) if isinstance(value, jax.core.Tracer) else np.array(value)
 
 
 def _in_dtype_of(like: Any, leaf: Any) -> Array:

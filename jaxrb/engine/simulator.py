@@ -94,8 +94,7 @@ def simulator(
 
     Args:
         bandit: the model.
-        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
-            as in `gap`.
+        policy: a name such as "lp-index", a policy of your own or a function that gives one, as in `gap`.
         arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
         budget: what one step may spend, in place of αN.
         horizon, discount: plan for these, in place of the long run. The state then counts the steps, and all

@@ -83,8 +83,7 @@ def arms_needed(
 
     Args:
         bandit: the model.
-        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
-            as in `gap`.
+        policy: a name such as "lp-index", a policy of your own or a function that gives one, as in `gap`.
         within: the share of the bound.
         budget: what one step may spend at every N, in place of αN.
         horizon, discount, plan_with: as in `gap`.

@@ -43,8 +43,7 @@ def exponent(
 
     Args:
         bandit: the model.
-        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
-            as in `gap`.
+        policy: a name such as "lp-index", a policy of your own or a function that gives one, as in `gap`.
         plan_with: a model to build the policy from. It is still run on `bandit`.
         seed: picks the starts of a numerical search. The result should not depend on it.
 

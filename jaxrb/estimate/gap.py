@@ -59,9 +59,9 @@ def gap(
 
     Args:
         bandit: the model.
-        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is
-            two-set for identical arms with two actions, an exact budget and no rules, and lp-index for every
-            other model.
+        policy: a name such as "lp-index", your own `CountPolicy` or `ArmPolicy`, or a function that takes a
+            `Problem` and returns one of those. If left out, it is two-set for identical arms with two
+            actions, an exact budget and no rules, and lp-index for every other model.
         arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
         budget: what one step may spend, in place of αN.
         horizon, discount: measure the total per arm over so many steps from the start, in place of the

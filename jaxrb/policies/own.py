@@ -60,21 +60,26 @@ def build_own(
         else partial(_arm_rule, learns=_observes(name, policy))
         for contract in contracts_of(policy)
     ]
+    built = Policy(rules[0](name, policy), Params(problem.budget, {}), _TRAITS)
+    # A method may need the value of a number, as `if` does. The arrays that it reads are then still operands.
+    for rule_of, as_pytree in itertools.product(rules, (True, False)):
+        with suppress(Exception), device_settings():  # a real fault is raised again when the policy is run
+            numbers, policy_with = _take_numbers(policy) if as_pytree else ([], lambda numbers: policy)
+            built = _traced(partial(rule_of, name), policy_with, numbers, problem)
+            break
+    return built._replace(with_generator=partial(build_own, name, policy, problem))
+
+
+def _take_numbers(policy: object) -> tuple[list[Any], Callable[[list[Any]], object]]:
+    """Return the arrays and floats of a pytree, and a function that makes it with others in their places."""
     leaves, structure = jax.tree.flatten(policy)
     places = [place for place, leaf in enumerate(leaves) if _is_number(leaf)]
 
-    def rule_with(rule_of: Callable[[str, Any], Rule], numbers: list[Any]) -> Rule:
-        changed = dict(enumerate(leaves)) | dict(zip(places, numbers, strict=False))
-        return rule_of(name, jax.tree.unflatten(structure, changed.values()) if numbers else policy)
+    def policy_with(numbers: list[Any]) -> object:
+        changed = dict(enumerate(leaves)) | dict(zip(places, numbers, strict=True))
+        return jax.tree.unflatten(structure, changed.values()) if numbers else policy
 
-    # A method may need the value of a number, as `if` does. The arrays that it reads are then still operands.
-    choices_of_numbers = [[leaves[place] for place in places], []] if places else [[]]
-    built = Policy(rule_with(rules[0], []), Params(problem.budget, {}), _TRAITS)
-    for rule_of, numbers in itertools.product(rules, choices_of_numbers):
-        with suppress(Exception), device_settings():  # a real fault is raised again when the policy is run
-            built = _traced(partial(rule_with, rule_of), numbers, problem)
-            break
-    return built._replace(with_generator=partial(build_own, name, policy, problem))
+    return [leaves[place] for place in places], policy_with
 
 
 def _is_number(leaf: object) -> bool:
@@ -93,14 +98,19 @@ class _Call:
         return self.traced(params.operands[self.name], params.budget, *arguments)
 
 
-def _traced(rule_with: Callable[[list[Any]], Rule], numbers: list[Any], problem: Problem) -> Policy:
+def _traced(
+    rule_of: Callable[[object], Rule],
+    policy_with: Callable[[list[Any]], object],
+    numbers: list[Any],
+    problem: Problem,
+) -> Policy:
     """Return the policy with its functions traced for this problem's shapes."""
-    sees = rule_with([]).sees
+    sees = rule_of(policy_with(numbers)).sees
     operands: dict[str, list[Array]] = {}
 
     def trace(name: str, function_of: Callable[[Any], Callable[..., PyTree]], *examples: PyTree) -> _Call:
         def function(numbers: list[Any], budget: Budget, *arguments: PyTree) -> PyTree:
-            return function_of(rule_with(numbers))(Params(budget, {}), *arguments)
+            return function_of(rule_of(policy_with(numbers)))(Params(budget, {}), *arguments)
 
         traced, operands[name] = trace_apart(
             function, numbers, (problem.budget, *examples), isinstance(sees, Counts)

@@ -67,8 +67,7 @@ def trace(
 
     Args:
         bandit: the model.
-        policy: a name such as "lp-index", or your own `CountPolicy` or `ArmPolicy`. If left out, it is chosen
-            as in `gap`.
+        policy: a name such as "lp-index", a policy of your own or a function that gives one, as in `gap`.
         arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
         budget: what one step may spend, in place of αN.
         horizon, discount, plan_with: as in `gap`. The recorded rewards and losses are not discounted.

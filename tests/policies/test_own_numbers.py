@@ -201,6 +201,27 @@ def test_a_policy_that_needs_the_values_of_its_numbers_runs():
     assert gaps[0] == gaps[1] == gaps[2] != gaps[3] == gaps[4]
 
 
+def test_a_policy_that_keeps_notes_on_itself_or_is_no_proper_pytree_runs():
+    class Noting(LowStatesFirst):
+        def init(self, counts):
+            self.arms = counts.sum()
+            return counts[None]
+
+        def step(self, groups, budget, key):
+            return super().step(groups, jnp.minimum(budget, self.arms), key)
+
+    class Unsortable(NamedTuple):
+        options: dict
+        scores = SCORES
+        init = Priority.init
+        step = Priority.step
+
+    gaps = [
+        jaxrb.gap(THREE, one, 20, **WORK).gap for one in (Noting(), Unsortable({1: 2.0, "a": 3}), "lp-index")
+    ]
+    assert gaps[0] == gaps[1] == gaps[2]
+
+
 def mean_loss(policy, key, steps=30, **terms):
     sim = jaxrb.simulator(THREE, policy, 20, **terms)
     first, rest = jax.random.split(key)

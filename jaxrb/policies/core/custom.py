@@ -14,7 +14,8 @@ class CountPolicy(Protocol):
     """Describes a policy that sees how many arms of each of its G groups are in each state.
 
     With types it sees cells in place of states, numbered type·S + state. Both methods are pure JAX
-    functions for one seed. A `name` attribute is used in results.
+    functions for one seed. A `name` attribute is used in results. If it is a pytree, other values of its
+    arrays and floats compile nothing.
     """
 
     def init(self, counts: Array) -> Array:
