@@ -93,6 +93,7 @@ class Controller:
         # A function chooses once the arms are known, and again whenever their numbers or the budget change.
         self._function = policy if is_function(policy) else None
         self._chosen_for: Problem | None = None
+        self._last_policy: str | None = None
         if self._function is None:
             self._adopt(choose(policy, bandit))
 
@@ -213,7 +214,11 @@ class Controller:
             return result, next_memory
 
         if self._path is None:
-            result, self._memory = one_step(self._memory)
+            memory = self._memory
+            if self._last_policy not in (None, policy.name):  # what one remembers means nothing to another
+                memory = Memory(memory.seed, memory.calls)
+            result, self._memory = one_step(memory)
+            self._last_policy = policy.name
             return result
         if not self._path.parent.is_dir():
             raise InputError(f"{self._path}: its folder does not exist")
@@ -277,17 +282,12 @@ class Controller:
         self._choice = choice
 
     def _call_function(self, problem: Problem) -> None:
-        if _has_same_numbers(self._chosen_for, problem):
-            return
-        earlier = self._chosen_for and self._choice.name
-        self._adopt(choose_for(self._function, problem))
-        self._chosen_for = problem
-        self._built = None
-        if earlier != self._choice.name:
+        if not _has_same_numbers(self._chosen_for, problem):
+            self._adopt(choose_for(self._function, problem))
+            self._chosen_for = problem
+            self._built = None
             for cached in ("_owner", "_stand_ins"):
                 vars(self).pop(cached, None)
-        if earlier not in (None, self._choice.name):  # what one policy remembers means nothing to another
-            self._memory = Memory(self._memory.seed, self._memory.calls)
 
     def _problem(self, kinds: Ints, budget: object, learns: bool = False) -> Problem:
         """Return the problem of arms of these `kinds` [N]."""

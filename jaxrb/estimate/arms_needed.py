@@ -26,6 +26,8 @@ from jaxrb.theory.problem import Problem, make_problem
 
 _MOST_RUNS = 10
 _LONGEST_STRIDE = 32
+# Under a fixed budget the gap rises and falls with N, so a long stride down could pass over a rise.
+_STRIDE_DOWN_AT_FIXED_BUDGET = 1.5
 _FIRST_POWER_LAW_N = 250
 # Past this, a policy that tracks every arm cannot settle in the time of one measurement.
 _MOST_TRACKED = 2**17
@@ -119,6 +121,9 @@ def arms_needed(
         (low, arms, high), extrapolation = search.run()
     except (_NoAnswer, NotApplicable) as reason:
         return ArmsNeeded(policy=choice.name, within=within, reason=str(reason), warnings=warnings)
+    if fixed:
+        text = "With a fixed budget the gap can rise again with N, so measure it at the N that you choose."
+        warnings.append(Note(Code.ONLY_FOR_SOME_N, text))
     return ArmsNeeded(
         policy=choice.name,
         within=within,
@@ -162,6 +167,7 @@ class _Search:
         bandit = limit.model
         self._within = within
         self._gap_at = gap_at
+        self._stride_down = _STRIDE_DOWN_AT_FIXED_BUDGET if fixed else _LONGEST_STRIDE
         self._limit = limit
         self._is_lossless = limit.is_lossless and not fixed
         choice.require_applies(bandit)
@@ -219,7 +225,7 @@ class _Search:
                 break
             nearest = curve.nearest().arms if curve.points else 0
             wanted = (
-                min(max(curve.crossing(), nearest / _LONGEST_STRIDE), nearest * _LONGEST_STRIDE)
+                min(max(curve.crossing(), nearest / self._stride_down), nearest * _LONGEST_STRIDE)
                 if nearest
                 else arms / 16
             )

@@ -105,6 +105,17 @@ def test_a_policy_that_draws_at_random_but_never_errs_is_taken_with_a_warning():
     assert "draws random numbers" in found.warnings[-1]
 
 
+@pytest.mark.slow
+def test_a_policy_whose_random_choices_cannot_be_tested_is_refused():
+    found = jaxrb.exponent(DENSE, flawed(lambda spare, shares, key: jax.random.poisson(key, 1.0) < 0))
+    assert "cannot be tested" in found.reason
+    found = jaxrb.exponent(
+        DENSE,
+        flawed(lambda spare, shares, key: jax.random.gamma(key, 0.5) + jax.random.binomial(key, 50, 0.5) < 0),
+    )
+    assert found.exponent
+
+
 def test_the_other_reasons_for_no_exponent_hold_for_a_users_policy_too():
     for name in ("conveyor-8", "three-state"):
         assert (

@@ -68,7 +68,7 @@ def test_a_state_that_is_carried_forward_on_the_rows_at_rest_is_not_a_reading():
     result = fit_hidden(stale, truth)
     np.testing.assert_array_equal(result.bandit.P, fit_hidden(blank, truth).bandit.P)
     assert result.unused["state_at_rest"] == np.count_nonzero(log["action"] == 0)
-    assert said(jaxrb.fit(blank, rewards="0=0,1=1"), "give --hidden")
+    assert said(jaxrb.fit(blank, rewards="0=0,1=1"), "give hidden=True")
 
 
 @pytest.mark.parametrize(

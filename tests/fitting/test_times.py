@@ -100,7 +100,7 @@ def test_each_time_is_one_step_after_the_one_before(step, times):
     [
         ("Jan-06|Jan-13|Jan-20|Jan-27|Feb-03", "may be days with no year"),
         ("2024-03-31 00:00 IST|2024-03-31 01:00 GMT", "the time zone 'IST' is not known"),
-        ("01/01/24|01/02/24|01/03/24|01/01/25", "--dayfirst or --monthfirst"),
+        ("01/01/24|01/02/24|01/03/24|01/01/25", "dayfirst=True or monthfirst=True"),
     ],
 )
 def test_times_that_could_mean_two_things_get_a_question(times, cause):
@@ -110,7 +110,7 @@ def test_times_that_could_mean_two_things_get_a_question(times, cause):
 
 def test_day_and_month_are_asked_for_only_where_they_matter(tmp_path):
     text = "arm,time,state,action\na,01/02/2024,x,0\na,02/01/2024,y,1\n"
-    with pytest.raises(jaxrb.InputError, match="--dayfirst or --monthfirst"):
+    with pytest.raises(jaxrb.InputError, match="dayfirst=True or monthfirst=True"):
         fit_text(tmp_path, text)
     assert fit_text(tmp_path, text, dayfirst=True).seen.tolist() == [[0, 0], [0, 1]]
     assert fit_text(tmp_path, text, monthfirst=True).seen.tolist() == [[1, 0], [0, 0]]

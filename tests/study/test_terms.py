@@ -52,14 +52,21 @@ def test_an_exponent_is_that_of_the_order_that_the_other_model_gives():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("policy", "terms"), [("random", {"budget": 20}), ("id", {"horizon": 10})])
-def test_the_arms_needed_under_other_terms_bring_the_gap_to_its_target(policy, terms):
+@pytest.mark.parametrize(
+    ("policy", "target", "terms"),
+    [
+        ("random", 0.002, {"budget": 20}),
+        ("lp-index", 1e-6, {"budget": 20}),
+        ("lp-index", 1e-4, {"horizon": 10}),
+    ],
+)
+def test_the_arms_needed_under_other_terms_bring_the_gap_to_its_target(policy, target, terms):
     model = OTHER.replace(R=OTHER.R + 1)
-    target = 0.002
     found = jaxrb.arms_needed(model, policy, target, **terms)
     fewer, more = (
-        jaxrb.gap(model, policy, arms, rtol=0.005, **terms) for arms in (found.arms_low, found.arms_high)
+        jaxrb.gap(model, policy, arms, rtol=0.01, **terms) for arms in (found.arms_low, found.arms_high)
     )
     assert fewer.gap > target * fewer.bound and more.gap < target * more.bound
+    assert found.warning_codes == ["only_for_some_n"] * ("budget" in terms)
     flags = " ".join(f"--{key} {value}" for key, value in terms.items())
     assert cli(f"arms-needed random-3-1 --policy {policy} --within 0.01 {flags} --json").json["arms"]

@@ -37,8 +37,7 @@ def require_no_loss_in_region(problem: Problem, policy: Policy) -> None:
     """Raise NoExponent if the policy loses at any of many counts, all over the region and near its faces."""
     rng = np.random.default_rng(0)
     n_groups = len(_first_groups(problem, policy))
-    assert policy.with_generator
-    variants = [policy] if policy.traits.is_certain else [policy, policy.with_generator(_HEAVY_TAILS)]
+    variants = [policy] if policy.traits.is_certain else [policy, _with_heavy_tails(problem, policy)]
     for variant in variants * _N_BATCHES:
         counts = _part(problem, 0, rng) + _part(problem, 1, rng)
         shares = rng.dirichlet(np.full(n_groups, 0.3), (_BATCH, 1))
@@ -83,6 +82,16 @@ def untested_chance_note(problem: Problem, policy: Policy, gap: float) -> list[s
         "in a step, no test has seen that, and its gap may be larger than this says."
     )
     return [Note(Code.NOT_PROVED, text)]
+
+
+def _with_heavy_tails(problem: Problem, policy: Policy) -> Policy:
+    assert policy.with_generator
+    variant = policy.with_generator(_HEAVY_TAILS)
+    try:
+        _allocate(variant, _first_groups(problem, policy)[None], np.random.default_rng(0))
+    except NotImplementedError as error:  # a few of JAX's distributions need its own generator
+        raise NoExponent(f"The random choices of {policy.name} cannot be tested: {error}.") from None
+    return variant
 
 
 def _part(problem: Problem, action: int, rng: np.random.Generator) -> Ints:

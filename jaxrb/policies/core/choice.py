@@ -187,7 +187,7 @@ def choose_all(policies: object, problem: Problem) -> dict[str, Choice]:
 def _is_same(first: object, second: object) -> bool:
     try:
         return first is second or bool(first == second)
-    except ValueError:  # they hold arrays
+    except (TypeError, ValueError):  # they hold arrays
         return False
 
 
