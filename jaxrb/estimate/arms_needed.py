@@ -167,9 +167,8 @@ class _Search:
         bandit = limit.model
         self._within = within
         self._gap_at = gap_at
-        self._stride_down = _STRIDE_DOWN_AT_FIXED_BUDGET if fixed else _LONGEST_STRIDE
+        self._is_fixed = fixed is not None
         self._limit = limit
-        self._is_lossless = limit.is_lossless and not fixed
         choice.require_applies(bandit)
         if limit.bound == 0 and not fixed:
             raise _NoAnswer("The bound is 0, so no gap is a share of it.")
@@ -191,6 +190,7 @@ class _Search:
         )
         self._least = self._smallest_mix * math.ceil(1 / (share * self._smallest_mix) - 1e-9)
         if fixed:  # a few arms that it can all pay for lose nothing, so the search begins where it binds
+            self._preferred_multiple = self._smallest_mix
             self._least = self._smallest_mix * (
                 fixed.unconstrained_arms(MAX_COUNT_ARMS) // self._smallest_mix + 1
             )
@@ -208,7 +208,7 @@ class _Search:
 
     def run(self) -> tuple[tuple[int, int, int], list[str]]:
         """Return the answer as (low, arms, high), and a warning if it is extrapolated."""
-        if self._is_lossless:
+        if self._limit.is_lossless and not self._is_fixed:
             return (1, 1, 1), []
         curve = self._curve
         wanted = (
@@ -216,8 +216,11 @@ class _Search:
             if curve.exponent
             else max(_FIRST_POWER_LAW_N, 2 * self._least)
         )
+        stride_down = _STRIDE_DOWN_AT_FIXED_BUDGET if self._is_fixed else _LONGEST_STRIDE
         for _ in range(_MOST_RUNS):
             arms = self._round(wanted)
+            if arms in curve.points and self._is_fixed and not curve.is_bracketed():
+                arms = self._round(arms + math.copysign(self._smallest_mix, curve.points[arms].excess))
             if arms in curve.points:
                 break
             self._measure(arms)
@@ -225,7 +228,7 @@ class _Search:
                 break
             nearest = curve.nearest().arms if curve.points else 0
             wanted = (
-                min(max(curve.crossing(), nearest / self._stride_down), nearest * _LONGEST_STRIDE)
+                min(max(curve.crossing(), nearest / stride_down), nearest * _LONGEST_STRIDE)
                 if nearest
                 else arms / 16
             )
