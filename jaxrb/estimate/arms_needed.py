@@ -217,7 +217,7 @@ class _Search:
             else max(_FIRST_POWER_LAW_N, 2 * self._least)
         )
         stride_down = _STRIDE_DOWN_AT_FIXED_BUDGET if self._is_fixed else _LONGEST_STRIDE
-        for _ in range(_MOST_RUNS):
+        for _ in range(3 * _MOST_RUNS if self._is_fixed else _MOST_RUNS):
             arms = self._round(wanted)
             if arms in curve.points and self._is_fixed and not curve.is_bracketed():
                 arms = self._round(arms + math.copysign(self._smallest_mix, curve.points[arms].excess))
