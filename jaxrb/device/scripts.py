@@ -55,13 +55,24 @@ def _run(*leaves: Array, jaxpr: ClosedJaxpr) -> Any:
     return _jitted(jaxpr)(*leaves)
 
 
-@device_settings()
+def _types_and_effects(*_: Any, jaxpr: Any) -> tuple[list[Any], Any]:
+    # The types are made afresh, so that they belong to the mesh that the caller is in.
+    return [jax.core.ShapedArray(like.shape, like.dtype) for like in jaxpr.out_avals], jaxpr.effects
+
+
 def _lower(context: Any, *leaves: Any, jaxpr: ClosedJaxpr) -> Any:
-    return mlir.lower_fun(jaxpr_as_fun(jaxpr))(context, *leaves)
+    platforms = context.module_context.platforms
+    with device_settings():
+        if len(platforms) == 1:
+            return mlir.lower_fun(jaxpr_as_fun(jaxpr))(context, *leaves)
+        # A program for several platforms passes on the platform's number, in the script's own width.
+        shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in context.avals_in]
+        program = jax.export.export(_jitted(jaxpr), platforms=platforms)(*shapes)
+    return mlir.lower_fun(program.call)(context, *leaves)
 
 
 _CALL = Primitive("jaxrb")
 _CALL.multiple_results = True
 _CALL.def_impl(_run)
-_CALL.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
+_CALL.def_effectful_abstract_eval(_types_and_effects)
 mlir.register_lowering(_CALL, _lower)

@@ -104,6 +104,12 @@ def test_the_simulator_lowers_for_another_platform(platform):
     assert (exported.platforms, "stablehlo.while" in exported.mlir_module()) == ((platform,), True)
 
 
+def test_the_simulator_is_exported_for_several_platforms_at_once():
+    run = losses(jaxrb.simulator(THREE, "lp-index", 10))
+    exported = jax.export.export(run, platforms=["cpu", "cuda"])(keys())
+    np.testing.assert_array_equal(exported.call(keys()), run(keys()))
+
+
 @pytest.mark.slow
 def test_a_policy_that_only_this_platform_can_run_still_does():
     def by_schur_form(groups, pulls):
