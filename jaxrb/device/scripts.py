@@ -46,7 +46,7 @@ def _as_32_bits(leaf: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _jitted(jaxpr: ClosedJaxpr) -> Callable[..., Any]:
+def _jitted(jaxpr: ClosedJaxpr) -> jax.stages.Wrapped:
     return jax.jit(jaxpr_as_fun(jaxpr))
 
 
