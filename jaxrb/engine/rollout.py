@@ -22,6 +22,7 @@ from jaxrb.engine.loops.protocol import StepInputs, TablesT, advance_chunk, star
 from jaxrb.model.views import fit_of
 from jaxrb.policies.core.faults import FORBIDDEN_ACTION, require_no_faults
 from jaxrb.policies.core.policy import Policy
+from jaxrb.policies.core.protocol import Counts
 from jaxrb.theory.horizon.schedule import Schedule
 from jaxrb.theory.problem import Problem
 
@@ -135,10 +136,14 @@ class Rollout:
         self.time = 0
         self._totals = None
 
-    def from_models_start(self, seed: int) -> "Rollout":
-        """Return a chunk of other paths, which begin at the problem's own start."""
+    def from_models_start(self) -> "Rollout":
+        """Return a chunk of other paths of a policy on counts, which begin at the problem's own start."""
+        sees = self.policy.rule.sees
+        assert isinstance(sees, Counts)
         others = copy.copy(self)
-        others.load(self.problem, self.policy, seed, self.problem.schedule)
+        with device_settings():
+            groups = sees.first_groups(self.policy.params, host_array(self.problem.start, np.int32))
+            others._shared_start = self.inputs, self.mesh.share(host_array(groups, np.int32))
         others.restart(self.n_seeds, min(self.n_seeds, self.chunk_size))
         return others
 

@@ -141,13 +141,6 @@ class Bandit(ModelData):
             _own_states=np.ones(shares.shape, bool),
         )
 
-    @cached_property
-    def P(self) -> Floats:
-        """The transition probabilities [K, S, A, S]. A sparse model builds the array on demand."""
-        array = self._transitions.array()
-        array.flags.writeable = False
-        return array
-
     @property
     def expanded(self) -> "Bandit":
         """The ordinary model that the rules expand this one into. A model with no rules is its own."""

@@ -29,7 +29,7 @@ def changed_arguments(bandit: ModelData, changes: dict[str, Any]) -> dict[str, A
         kept["costs"] = bandit.costs[0]
     for key in "PR":
         if changes.keys() & {f"{key}0", f"{key}1"} and len(bandit.actions) == 2:
-            both = bandit._transitions.array() if key == "P" else bandit.R
+            both = bandit.P if key == "P" else bandit.R
             kept |= {key: None} | {
                 f"{key}{action}": without_single_type(both[:, :, action]) for action in (0, 1)
             }
@@ -86,7 +86,7 @@ def _tables(bandit: ModelData, types: slice | int) -> dict[str, Any]:
 
 def _arrays_as_lists(bandit: ModelData, types: slice | int) -> dict[str, Any]:
     is_small = fits_older_formats(bandit)
-    P = bandit._transitions.array()[types].tolist() if is_small else _nonzeros_as_lists(bandit, types)
+    P = bandit.P[types].tolist() if is_small else _nonzeros_as_lists(bandit, types)
     return {"P": P} | {key: table.tolist() for key, table in _tables(bandit, types).items()}
 
 

@@ -1,6 +1,7 @@
 """The fields of a model, apart from `Bandit`, so that the code which its methods call need not import it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from jaxrb.base.arrays import Flags, Floats, Ints
@@ -37,3 +38,10 @@ class ModelData:
     # What only an expanded model has: the model with rules that it came from, and what its states stand for.
     _source: Any = None
     _space: StateSpace | None = None
+
+    @cached_property
+    def P(self) -> Floats:
+        """The transition probabilities [K, S, A, S]. A sparse model builds the array on demand."""
+        array = self._transitions.array()
+        array.flags.writeable = False
+        return array

@@ -137,9 +137,8 @@ def _with_uses(all_moves: Iterator[_Moves], space: StateSpace, n_types: int) -> 
 
 def _beliefs(bandit: ModelData) -> Iterator[Floats]:
     """Yield the beliefs [K, origins, S] at 1, 2, 3, … steps after each action has shown each state."""
-    P = transitions(bandit).array()
-    belief = P[:, :, 1:].swapaxes(1, 2).reshape(len(bandit.types), -1, len(bandit.states))
-    resting = np.ascontiguousarray(P[:, :, 0])
+    belief = bandit.P[:, :, 1:].swapaxes(1, 2).reshape(len(bandit.types), -1, len(bandit.states))
+    resting = np.ascontiguousarray(bandit.P[:, :, 0])
     while True:
         yield belief
         belief = belief @ resting
@@ -147,7 +146,7 @@ def _beliefs(bandit: ModelData) -> Iterator[Floats]:
 
 def _limit(bandit: ModelData) -> Floats:
     """Return the long-run mean [K, origins, S] of those beliefs. A chain that may also wait has no period."""
-    power = (np.eye(len(bandit.states)) + transitions(bandit).array()[:, :, 0]) / 2
+    power = (np.eye(len(bandit.states)) + bandit.P[:, :, 0]) / 2
     for _ in range(_SQUARINGS):
         power = power @ power
         power /= power.sum(2, keepdims=True)

@@ -71,7 +71,7 @@ def transitions(bandit: ModelData) -> Transitions:
 
 def kernel(bandit: ModelData) -> Floats:
     """Return P as [A, cells, S], zeros included. That is for work which only small models can afford."""
-    return np.moveaxis(bandit._transitions.array(), 2, 0).reshape(len(bandit.actions), -1, len(bandit.states))
+    return np.moveaxis(bandit.P, 2, 0).reshape(len(bandit.actions), -1, len(bandit.states))
 
 
 def rewards(bandit: ModelData) -> Floats:

@@ -214,9 +214,10 @@ def _rounding_note(model: Bandit, n_arms: int, budget: Budget) -> tuple[str, ...
         if budget.counts_pulls:
             cause = f"αN = {wanted:.3g} rounds to a budget of 0"
         return (Note(Code.NO_BUDGET, f"{cause}, so no arm can be acted on. {larger_budget_advice()}."),)
-    rounded = f"the budget is {limit:.0f} and the bound is that of α = {limit / n_arms:.6g}"
-    note = Note(Code.BUDGET_ROUNDED, f"αN = {wanted:.12g} is not whole, so {rounded}.")
-    return (note,) if abs(wanted - limit) > 1e-11 * wanted else ()
+    if abs(wanted - limit) > 1e-11 * wanted:
+        rounded = f"the budget is {limit:.0f} and the bound is that of α = {limit / n_arms:.6g}"
+        return (Note(Code.BUDGET_ROUNDED, f"αN = {wanted:.12g} is not whole, so {rounded}."),)
+    return ()
 
 
 def larger_budget_advice() -> str:

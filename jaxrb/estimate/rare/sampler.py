@@ -112,7 +112,7 @@ class RareSampler:
 
         The branches all leave from near μ, and cannot show whether arms ever get there.
         """
-        rollout = self._rollout.from_models_start(self._options.seed)
+        rollout = self._rollout.from_models_start()
         window = self._spacing // 2
         most_steps = _MOST_SETTLING_WINDOWS * window + self._burn_in
         while True:
