@@ -37,6 +37,10 @@ class Code(StrEnum):
     NOT_IDENTIFIED = auto()
     FEW_TRANSITIONS = auto()
     OPTIMISTIC_FIT = auto()
+    EFFECT_IN_DOUBT = auto()
+    FIT_ADJUSTED = auto()
+    FIT_IS_APPROXIMATE = auto()
+    COSTS_AVERAGED = auto()
 
     # Warnings from the theory.
     BOUND_OUT_OF_REACH = auto()
@@ -48,6 +52,7 @@ class Code(StrEnum):
     NOT_INDEXABLE = auto()
     INFINITE_INDEX = auto()
     NEVER_ACTS = auto()
+    NO_ACTION_TODAY = auto()
     NOT_PROVED = auto()
     ONLY_FOR_SOME_N = auto()
 
@@ -94,6 +99,10 @@ BEARING_ON_RESULTS = frozenset(
         Code.NOT_IDENTIFIED,
         Code.FEW_TRANSITIONS,
         Code.OPTIMISTIC_FIT,
+        Code.EFFECT_IN_DOUBT,
+        Code.FIT_ADJUSTED,
+        Code.FIT_IS_APPROXIMATE,
+        Code.COSTS_AVERAGED,
     }
 )
 

@@ -1,5 +1,6 @@
 """Write results as lines and tables of plain text, which a terminal or a notebook then shows."""
 
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
@@ -69,6 +70,19 @@ def with_error(value: float | None, error: float | None) -> str:
         return "-" if value is None else f"{value + 0.0:.9g}"
     digits = len(f"{abs(value) / error:.0f}") + 1
     return f"{value:.{min(digits, 12)}g} ± {error:.2g}"
+
+
+def to_its_error(values: Sequence[float | None], error: float | None) -> list[str]:
+    """Write the `values` with the decimals that give their `error` two digits."""
+    decimals = max(1 - math.floor(math.log10(error)), 0) if error and error > 1e-7 else None
+    return [
+        "-"
+        if value is None
+        else f"{value:.3g}"
+        if decimals is None
+        else f"{round(value, decimals) + 0.0:.{decimals}f}"
+        for value in values
+    ]
 
 
 def gap_text(row: dict[str, Any]) -> str:

@@ -168,7 +168,7 @@ class Controller:
 
         def warn(result: Any, notes: list[str]) -> None:
             for note in notes:
-                if code_of(note) is not Code.NO_BUDGET:
+                if code_of(note) not in (Code.NO_BUDGET, Code.NO_ACTION_TODAY):
                     warnings.warn(note, InputWarning, stacklevel=5)
 
         return self._act_on(seen, budget, step, explain, deliver=warn)
@@ -210,7 +210,8 @@ class Controller:
             )
             result = Explained(actions, *decisions.explain(today, cells, actions)) if explain else actions
             no_budget = [note for note in problem.notes if code_of(note) is Code.NO_BUDGET]
-            deliver(result, [*no_budget, *memory.notes, *policy.warnings])
+            why_empty = [] if actions.any() else no_budget or decisions.why_nobody(problem, time)
+            deliver(result, [*why_empty, *memory.notes, *policy.warnings])
             return result, next_memory
 
         if self._path is None:

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.codes import Code, Note
 from jaxrb.control.memory import LastStep, Memory
+from jaxrb.model.views import fit_of
 from jaxrb.policies.core.policy import Policy
 from jaxrb.theory.indices.upgrades import follow_upgrades
 from jaxrb.theory.problem import Problem
@@ -27,6 +29,24 @@ def decide_by_list(problem: Problem, policy: Policy, memory: Memory, cells: Ints
     counts = np.bincount(cells, minlength=problem.n_cells)
     allocation = follow_upgrades(problem, policy.upgrades, counts, policy.priority_list.planned)
     return Decision(deal(allocation.T, cells, rng) % problem.n_actions, np.zeros_like(cells))
+
+
+def why_nobody(problem: Problem, time: int) -> list[str]:
+    """Return a warning that says why no arm is to be acted on in the step `time`."""
+    horizon = problem.horizon
+    if not problem.budget.possible_actions(problem.n_arms)[1:].any():
+        reason = "the budget pays for no action"
+    elif problem.plan_never_acts:
+        reason = "the plan never acts, since in this model no action pays for itself"
+        if fit_of(problem.model).pooled is not None:
+            reason += ". That does not show that acting is useless: compare says what it might gain"
+    elif horizon and horizon.stated == time + 1:
+        reason = "this is the horizon's last step, and an action would pay only after it"
+    elif horizon and not problem.schedule.occupancy[time, 1:].any():
+        reason = "the plan acts only in other steps of the horizon"
+    else:
+        reason = "the policy acts on none of the arms in the states that they are in today"
+    return [Note(Code.NO_ACTION_TODAY, f"No arm is to be acted on: {reason}.")]
 
 
 def todays_randomness(memory: Memory) -> tuple[np.random.Generator, NDArray[np.uint32]]:

@@ -20,6 +20,7 @@ from jaxrb.io.table import find_table, read_renaming
 from jaxrb.io.text_files import read_bytes
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.bins import bin_of
+from jaxrb.model.evidence import LEFT
 from jaxrb.model.rules import NEVER
 from jaxrb.model.views import fit_of, own_states
 
@@ -211,7 +212,7 @@ def _binned(
     """Return the bin [N] of each label or reading that is `given`, and any warning."""
     texts = _texts(given)
     known = label_numbers(labels, or_numbers=False)
-    named = np.array([number_of(known, text) if text[:1] == "[" else -1 for text in texts])
+    named = np.array([number_of(known, text) if text[:1] == "[" or text in LEFT else -1 for text in texts])
     readings = read_numbers([text if at < 0 else "0" for text, at in zip(texts, named, strict=True)], place)
     if np.isnan(readings).any():
         raise InputError(f"{place(int(np.isnan(readings).argmax()))}: the state is empty")

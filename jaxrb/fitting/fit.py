@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.base.arguments import option
-from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.codes import Code, Note, codes_of
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_JSON_BYTES, require_entries, require_model_size
@@ -19,22 +19,23 @@ from jaxrb.base.progress import phase
 from jaxrb.base.record import Record, codes_field
 from jaxrb.base.storage import require_writable
 from jaxrb.fitting import notes, payoffs
-from jaxrb.fitting.plausible import PlausibleModels, standard_errors
+from jaxrb.fitting.effects import Effect, effect_records, mean_changes
+from jaxrb.fitting.plausible import PlausibleModels, on_one_thread, standard_errors
 from jaxrb.fitting.posterior import unseen_actions
+from jaxrb.fitting.review.review import review_log
 from jaxrb.fitting.tally import Tally
 from jaxrb.io.instances import write_instance
-from jaxrb.io.logs.grid import read_every
-from jaxrb.io.logs.read import Log, LogOptions, read_log
-from jaxrb.io.logs.times import Order
-from jaxrb.io.numbers import read_amounts, read_number
+from jaxrb.io.logs.options import LogOptions
+from jaxrb.io.logs.read import Log, read_log
+from jaxrb.io.numbers import read_amounts
 from jaxrb.model.bandit import Bandit, rebuilt, with_details
-from jaxrb.model.distributions import finite_array
-from jaxrb.model.evidence import FitRecord, scale_of
+from jaxrb.model.evidence import ASSUMPTION, FitCheck, FitRecord, scale_of
 from jaxrb.model.rules import checked_rules
 from jaxrb.model.views import without_single_type
 from jaxrb.theory.lp.relaxation import solve_relaxation
 
-ASSUMPTION = "The fit assumes that actions were chosen on the logged state alone."
+# If fewer than this share of the arms reach the log's end, its times probably count from each arm's start.
+_FEWEST_REMAINING = 0.05
 
 
 @dataclass(frozen=True, repr=False, kw_only=True, eq=False)
@@ -42,7 +43,8 @@ class Fit(Record):
     """Holds a fitted model, and what it rests on.
 
     Attributes:
-        bandit: the model. Its `counts` are the log's arms, and its `start` is their last states.
+        bandit: the model. Its `counts` are the log's arms, without any that have left, and its `start` is
+            their last states.
         P_se: the standard error of each entry of `bandit.P`. It is None beyond 400 types.
         states, actions, types: the labels.
         alpha: what the log spent per arm and per step, unless it was given.
@@ -54,6 +56,10 @@ class Fit(Record):
         unused: the number of rows that were not used, for each cause. Each cause also has a warning.
         bound, bound_se: the long-run LP bound, and its spread over plausible true models, to first order. The
             spread holds α and the mix of types fixed, and does not cover the overfitting of a fit by arm.
+        effects: for each `state` and each `action` but resting, what it adds to the next step's mean reward:
+            `crude`, `adjusted` and the `se` of the latter. They are None where the log cannot show it.
+        checks: the checks of the log, each with its `name`, whether it `passed`, whether it `withholds` the
+            claim that acting helps, a `text`, and whether it could be `tested` at all.
         assumption: a sentence about what the fit takes for granted.
         warnings: sentences about anything that limits the result.
         warning_codes: the code of each, for scripts.
@@ -75,6 +81,8 @@ class Fit(Record):
     multi_step: int = 0
     unused: dict[str, int] | None = None
     P_se: Floats | None = dataclasses.field(default=None, metadata={"json": False})
+    effects: Sequence[Effect] = ()
+    checks: Sequence[FitCheck] = ()
     warning_codes: list[str] = codes_field()
 
 
@@ -100,6 +108,10 @@ def fit(
     hidden: bool = False,
     cooldown: int | None = None,
     max_uses: int | None = None,
+    adjust: Iterable[str] | str | None = None,
+    leaving_reward: float | str | None = None,
+    state_after: bool = False,
+    carry_action: bool = False,
 ) -> Fit:
     """Estimate a model from a log of who was in which state, and what was done.
 
@@ -123,9 +135,16 @@ def fit(
         ignore: the headings of columns that are not to be read.
         hidden: whether the log has an arm's state only where it was acted on. The model gets that rule too.
         cooldown, max_uses: rules for the model to keep, as in `Bandit`. They play no part in fitting P.
+        adjust: the headings of columns that were known before each row's action. Each arm's history and the
+            period are adjusted for without asking, where the log needs it. "none" switches all adjustment
+            off.
+        leaving_reward: what an arm earns in each step once its rows have ended early. The model then gets an
+            absorbing state "left".
+        state_after: whether a row's state was measured after its action, and not before.
+        carry_action: whether an action goes on until the arm's next row.
 
     Returns:
-        The model, the counts that it rests on, and what was left out.
+        The model, what each action does in it, the checks of the log, and what was left out.
 
     Raises:
         InputError: if the log cannot be read, lacks a column, is ambiguous, or has no transition.
@@ -137,43 +156,25 @@ def fit(
         >>> jaxrb.fit(log, rewards={0: 0, 1: 1}).seen.tolist()
         [[1, 1], [1, 1]]
     """
+    reading = LogOptions.among(locals())
     if by not in ("all", "type", "arm"):
         raise InputError(f"by must be all, type or arm, not {by!r:.60}")
-    if blank_action not in ("rest", "unknown"):
-        raise InputError(f"blank_action must be rest or unknown, not {blank_action!r:.60}")
-    flags = {Order.DAY_FIRST: dayfirst, Order.MONTH_FIRST: monthfirst, Order.YEAR_FIRST: yearfirst}
-    orders = [order for order, is_set in flags.items() if is_set]
-    if len(orders) > 1:
-        raise InputError(f"give {orders[0].value} or {orders[1].value}, not both")
     rules = checked_rules(hidden, cooldown, max_uses)
     is_file = isinstance(log, str | PathLike)
     if out is not None:
         require_writable(Path(out), (".json",), [log] if is_file else [])
     with naming_source(log) if is_file else nullcontext():
         given_rewards = payoffs.read_rewards(rewards)
-        reading = LogOptions(
-            columns=columns,
-            encoding=encoding,
-            rest=rest,
-            order=orders[0] if orders else None,
-            every=read_every(every),
-            absorbing=absorbing,
-            bins=_read_bins(bins),
-            blank_rests=blank_action == "rest",
-            ignore=ignore,
-            hidden=rules.hidden,
-            unread=[
-                name for name, is_read in (("type", by == "type"), ("reward", rewards is None)) if not is_read
-            ],
-            named_states=list(given_rewards or ()),
-        )
+        unread = [
+            name for name, is_read in (("type", by == "type"), ("reward", rewards is None)) if not is_read
+        ]
         with phase("reading the log"):
-            read = read_log(log, reading)
+            read = read_log(log, reading._replace(unread=unread, named_states=list(given_rewards or ())))
         alpha = read_amounts(alpha, "alpha") if isinstance(alpha, str) else alpha
         name = Path(out or log).stem if out or is_file else "fitted"
         options = {"alpha": alpha, "at_most": at_most or None, "name": name} | rules._asdict()
         with phase("fitting"):
-            result = _fit(read, by, payoffs.rewards_by_state(read, given_rewards), options, every is not None)
+            result = _fit(read, by, payoffs.rewards_by_state(read, given_rewards), options)
     if out is None or write_instance(Path(out), result.bandit):
         return result
     text = (
@@ -182,14 +183,12 @@ def fit(
     return dataclasses.replace(result, warnings=[*result.warnings, Note(Code.NOT_READ, text)])
 
 
-def _fit(
-    log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any], is_step_given: bool
-) -> Fit:
+def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any]) -> Fit:
     types, kind = _types(log, by)
     shape = len(types), len(log.states), len(log.actions)
     n_transitions = int(np.count_nonzero(log.moves.next_state >= 0))
     hidden = options["hidden"]
-    warnings = log.notes + notes.unused_notes(log) + notes.step_notes(log, is_step_given, hidden)
+    warnings = log.notes + notes.unused_notes(log) + notes.step_notes(log)
     if not n_transitions and not len(log.moves.origin):
         causes = "".join(f" {note}" for note in notes.unused_notes(log))
         raise InputError(
@@ -198,8 +197,18 @@ def _fit(
     scale = scale_of(log.states, log.edges)
     _require_size(shape, scale is not None)
 
+    is_present = _present(log, len(kind))
+    sizes = None if log.arms is None else np.bincount(kind[is_present], minlength=shape[0])
+    mean_rewards = payoffs.mean_rewards(log, state_rewards)
+    with phase("checking the log"), on_one_thread():
+        review = review_log(log, mean_rewards, by, None if sizes is None else int(sizes.sum()))
+    warnings += review.warnings + notes.own_budgets_note(log)
+
     tally = Tally(log, kind, shape)
-    models = PlausibleModels(tally.evidence(), shape, scale)
+    crude = PlausibleModels(tally.evidence(), shape, scale)
+    models = (
+        crude if review.weights is None else PlausibleModels(tally.evidence(review.weights), shape, scale)
+    )
     forbidden, guessed = unseen_actions(models.moves, scale, log.absorbing)
     seen_in_all = np.maximum(models.moves.begun, models.moves.completed.sum(2))
     warnings += notes.model_notes(log, seen_in_all, forbidden, guessed)
@@ -219,22 +228,29 @@ def _fit(
         cost = (tables if len(tables) > 1 else tables[0]) if tables else None
         return Bandit(P=P, R=R, costs=cost, allowed=allowed, **options, **more)
 
-    sizes = None if log.arms is None else np.bincount(kind, minlength=shape[0])
-    bandit = model(models.moves.P, R, 0, types=types, counts=sizes, start=_start(log, kind, shape))
+    bandit = model(
+        models.moves.P, R, 0, types=types, counts=sizes, start=_start(log, kind, is_present, shape)
+    )
     in_long_run = bandit
     if bandit.max_uses:
         in_long_run = rebuilt(bandit, max_uses=None)
         warnings.append(notes.without_max_uses_note())
     lp = solve_relaxation(in_long_run.expanded, bandit.alpha)
     of_expansion = in_long_run.expanded.warnings
-    errors = standard_errors(in_long_run, lp, models, scale)
+    errors = standard_errors(in_long_run, lp, models, mean_rewards)
     if hidden or models.moves.rests_are_unseen:
         warnings += (notes.same_gap_note(log) if hidden else []) or notes.wide_rows_note(errors.resting)
     pooled = model(models.moves.pooled_P, pooled_R, 1)
-    record = FitRecord(
-        models.evidence, tuple(zip(codes_of(warnings), map(str, warnings), strict=True)), pooled, log.edges
+    stored = tuple(zip(codes_of(warnings), map(str, warnings), strict=True))
+    record = FitRecord(models.evidence, stored, pooled, log.edges, review.checks, review.assumption)
+    apart = models.with_actions_apart()
+    plain, adjusted = (
+        mean_changes(one.moves.P, mean_rewards, one.moves.visits)
+        for one in (apart if crude is models else crude.with_actions_apart(), apart)
     )
-    group, state, action, _, count = models.evidence.one_step
+    se = (errors if apart is models else standard_errors(in_long_run, lp, apart, mean_rewards)).effects
+    is_known = ~forbidden[:, 1:] & ~guessed[:, :1]
+    group, state, action, _, count = crude.evidence.one_step
     seen = np.zeros(shape, np.int64)
     np.add.at(seen, (tally.type_of_group[group], state, action), count)
     return Fit(
@@ -253,6 +269,9 @@ def _fit(
         multi_step=len(log.moves.origin),
         unused={cause.value: count for cause, count in log.moves.unused.items()},
         P_se=errors.P,
+        effects=effect_records(log, is_known, plain, adjusted, se),
+        checks=list(review.checks),
+        assumption=review.assumption,
     )
 
 
@@ -279,21 +298,19 @@ def _types(log: Log, by: str) -> tuple[tuple[str, ...], Ints]:
     return tuple(labels), kind
 
 
-def _start(log: Log, kind: Ints, shape: tuple[int, ...]) -> Floats:
-    """Return the share [K, S] of each type's arms that were last seen in each state."""
+def _present(log: Log, n_arms: int) -> Flags:
+    """Return which arms [arms] are still there to be planned for."""
+    is_present = np.full(n_arms, True)
+    if log.leaving is not None:
+        is_present[np.flatnonzero(log.leaving.has_ended)] = False
+    return is_present if is_present.mean() >= _FEWEST_REMAINING else np.full(n_arms, True)
+
+
+def _start(log: Log, kind: Ints, is_present: Flags, shape: tuple[int, ...]) -> Floats:
+    """Return the share [K, S] of each type's present arms that were last seen in each state."""
     last = np.flatnonzero(log.latest >= 0)
+    arm = last if log.rows.arm is None else log.rows.arm[last]
     arms = np.zeros(shape[:2])
-    np.add.at(arms, (kind[last if log.rows.arm is None else log.rows.arm[last]], log.latest[last]), 1)
+    np.add.at(arms, (kind[arm], log.latest[last]), is_present[arm] if is_present[arm].any() else 1)
     arms = np.where(arms.any(1, keepdims=True), arms, arms.sum(0))
     return arms / arms.sum(1, keepdims=True)
-
-
-def _read_bins(bins: float | Sequence[float] | str | None) -> Floats | None:
-    if isinstance(bins, str):
-        bins = [read_number(item.strip(), ".", "bins") for item in bins.split(",")]
-    if bins is None:
-        return None
-    numbers = np.atleast_1d(finite_array("bins", bins))
-    if numbers.ndim > 1 or not numbers.size:
-        raise InputError("bins must be one width, or a list of edges that rise")
-    return numbers

@@ -27,18 +27,24 @@ class Observations(NamedTuple):
 
 
 def summarise(
-    group: Ints, choice: Ints, value: Floats, type_of_group: Ints, shape: tuple[int, ...]
+    group: Ints,
+    choice: Ints,
+    value: Floats,
+    weight: Floats | None,
+    type_of_group: Ints,
+    shape: tuple[int, ...],
 ) -> Observations:
-    """Sum up each `value` [n] by its `group` and its `choice`, which is state·A + action."""
+    """Sum up each `value` [n], with any `weight`, by its `group` and its `choice`: state·A + action."""
     n_choices = shape[1] * shape[2]
     keys, same = distinct(group.astype(np.int64) * n_choices + choice, len(type_of_group) * n_choices)
-    count = np.bincount(same)
-    mean = _means(same, value, None, count)
+    count = np.bincount(same, weight)
+    mean = _means(same, value, weight, count)
     groups, choices = np.divmod(keys, n_choices)
 
     rows = type_of_group[groups] * n_choices + choices
     seen = np.bincount(rows, count, math.prod(shape))
-    squares = np.bincount(same, np.square(value - mean[same])) + count * np.square(
+    within = np.square(value - mean[same])
+    squares = np.bincount(same, within if weight is None else weight * within) + count * np.square(
         mean - _means(rows, mean, count, seen)[rows]
     )
     squares[squares <= _ROUNDING * count * mean**2] = 0

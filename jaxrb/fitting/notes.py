@@ -8,6 +8,7 @@ from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats, count_true
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.text import counted, first_few
+from jaxrb.fitting.review.contrasts import deviations
 from jaxrb.io.logs.read import Log
 from jaxrb.io.logs.transitions import Cause
 from jaxrb.model.evidence import LONGEST_PATH, NO_ROW
@@ -92,16 +93,17 @@ def unused_notes(log: Log) -> list[str]:
     return notes
 
 
-def step_notes(log: Log, is_step_given: bool, hidden: bool) -> list[str]:
+def step_notes(log: Log) -> list[str]:
     """Return a warning if the step was chosen for uneven times, and one if rows are several steps apart."""
     notes: list[str] = []
+    is_step_given = log.options.every is not None
     if log.is_rounded and not is_step_given:
         text = (
             f"The rows are unevenly spaced. A step was taken to be {log.step}, and times were "
             f"rounded to that. To choose another, give {option('every')}."
         )
         notes.append(Note(Code.TIMES_INTERPRETED, text))
-    if hidden:
+    if log.options.hidden:
         if not (notes or is_step_given or (log.rows.action == 0).any() or str(log.step) == "1"):
             text = (
                 f"The log has no row at rest, and a step was taken to be {log.step}. To choose another, "
@@ -114,7 +116,8 @@ def step_notes(log: Log, is_step_given: bool, hidden: bool) -> list[str]:
         code = Code.SEVERAL_STEPS_APART if count >= _MANY_ROWS * log.n_pairs else Code.TIMES_INTERPRETED
         text = (
             f"A step is {log.step}. The fit also uses {counted(count, 'pair')} of rows that were not "
-            "one step apart, and assumes that an arm rests in a step for which it has no row."
+            "one step apart, and assumes that an arm rests in a step for which it has no row. If an action "
+            f"goes on until the arm's next row, give {option('carry_action', True)}."
         )
         notes.append(Note(code, text))
     return notes
@@ -172,9 +175,11 @@ def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> lis
             f"policies over a horizon, with {option('horizon')} or {option('discount')}."
         )
         notes.append(Note(Code.ABSORBING_STATE, text))
-    if forbidden.any():
+    unseen = forbidden.copy()
+    unseen[-1] &= log.options.leaving_reward is None  # nobody can act on an arm that has left
+    if unseen.any():
         text = (
-            f"Never seen, and so not known: {named(forbidden)}. Each is forbidden, so budget may be "
+            f"Never seen, and so not known: {named(unseen)}. Each is forbidden, so budget may be "
             "left unspent."
         )
         notes.append(Note(Code.ACTION_NEVER_SEEN, text))
@@ -191,3 +196,24 @@ def model_notes(log: Log, seen: Floats, forbidden: Flags, guessed: Flags) -> lis
             )
         )
     return notes
+
+
+def own_budgets_note(log: Log) -> list[str]:
+    """Return a warning if arms of one type each pay from only some of the budgets, as from their region's."""
+    rows = log.rows
+    if len(rows.cost) < 2 or rows.arm is None:
+        return []
+    acted = np.flatnonzero((rows.action > 0) & ~np.isnan(rows.cost).all(0))
+    choice = rows.action[acted] + (0 if rows.kind is None else len(log.actions) * rows.kind[acted])
+    of_arm = rows.arm[acted].astype(np.int64) * len(log.actions) + rows.action[acted]
+    for pays in (rows.cost[:, acted] > 0).astype(float):
+        among_arms, within_arms = (np.square(deviations(pays, key)).sum() for key in (choice, of_arm))
+        if among_arms > _MANY_ROWS**2 * len(acted) and within_arms <= _MANY_ROWS * among_arms:
+            text = (
+                "Some arms never pay from a budget that others pay from, as when each region has its own. "
+                "The fit averages the costs over the arms, so a list can overspend one of the budgets. Fit "
+                f"without the cost columns ({option('ignore')}), and give act each region's limit with "
+                f"{option('caps')}. Or make the region the type, with {option('by', 'type')}."
+            )
+            return [Note(Code.COSTS_AVERAGED, text)]
+    return []

@@ -18,7 +18,7 @@ from jaxrb.fitting.tally import Tally
 from jaxrb.io.logs.read import Log
 from jaxrb.io.numbers import read_number
 from jaxrb.model.distributions import finite_array
-from jaxrb.model.evidence import NO_ROW, scale_of
+from jaxrb.model.evidence import LONGEST_PATH, NO_ROW, scale_of
 
 
 def read_rewards(rewards: Mapping[Any, float] | str | None) -> dict[str, Any] | None:
@@ -34,6 +34,33 @@ def read_rewards(rewards: Mapping[Any, float] | str | None) -> dict[str, Any] | 
     return None if rewards is None else {str(label): value for label, value in rewards.items()}
 
 
+def leaving_reward(log: Log) -> float | None:
+    """Return what an arm earns once it has left, if the user said."""
+    given = log.options.leaving_reward
+    if isinstance(given, str):
+        return read_number(given.strip(), ".", "leaving_reward")
+    if given is not None and (np.ndim(given) or isinstance(given, bool)):
+        raise InputError(f"leaving_reward must be one number, not {given!r:.60}")
+    return None if given is None else float(finite_array("leaving_reward", given))
+
+
+def mean_rewards(log: Log, state_rewards: Floats | None) -> Floats:
+    """Return the mean reward [S] of the log's rows in each state. One that has none gets the lowest."""
+    if state_rewards is not None:
+        return state_rewards
+    rows = log.rows
+    assert rows.reward is not None
+    state = np.where(np.isnan(rows.reward), 0, rows.state + 1)
+    count, total = (np.bincount(state, one, len(log.states) + 1)[1:] for one in (None, rows.reward))
+    if not count.any():
+        raise _no_rewards("the column reward is empty")
+    means = total / np.maximum(count, 1)
+    means[count == 0] = means[count > 0].min()
+    if (once_left := leaving_reward(log)) is not None:
+        means[-1] = once_left
+    return means
+
+
 def rewards_by_state(log: Log, rewards: dict[str, Any] | None) -> Floats | None:
     """Return the user's reward [S] for each of the log's states, or None if the log has the rewards."""
     if rewards is None:
@@ -42,6 +69,8 @@ def rewards_by_state(log: Log, rewards: dict[str, Any] | None) -> Floats | None:
         return None
     known = label_numbers(log.states, or_numbers=False)
     given = {number_of(known, label): value for label, value in rewards.items()}
+    if (once_left := leaving_reward(log)) is not None:
+        given[len(log.states) - 1] = once_left
     if missing := [label for number, label in enumerate(log.states) if number not in given]:
         raise InputError(
             f"rewards has none for the state {missing[0]!r}; the log has {first_few(log.states, 12)}"
@@ -73,9 +102,14 @@ def fitted_rewards(
             warnings.append(notes.guessed_rewards_note())
         else:
             known[:, 0] = resting
+    once_left = leaving_reward(log)
+    if once_left is not None:
+        by_state[-1] = once_left
     if (unknown := np.flatnonzero(np.isnan(known).all(1) & np.isnan(by_state))).size:
         warnings.append(notes.unknown_rewards_note([log.states[state] for state in unknown]))
     pooled = with_unseen_guessed(known, scale, by_state)
+    if once_left is not None:
+        pooled[-1] = once_left
     return np.where(np.isnan(models.rewards.own), pooled, models.rewards.own), pooled, warnings
 
 
@@ -102,16 +136,17 @@ def fitted_costs(tally: Tally, column: Floats, shape: tuple[int, ...]) -> tuple[
 def spent_per_arm(log: Log, hints: list[str]) -> float | list[float]:
     """Return what the log spent per arm and step.
 
-    A step between two readings that has no row spent nothing.
+    A step between two readings that has no row spent nothing, unless actions are carried on.
     """
     rows = log.rows
     is_known = rows.action >= 0
     n_without_row = np.array([path.count(NO_ROW) for path in log.moves.paths], np.int64)[log.moves.path].sum()
-    n_steps = np.count_nonzero(is_known) + n_without_row
-    spent = [np.count_nonzero(rows.action > 0) / n_steps]
+    lasts = log.steps[is_known].clip(1, LONGEST_PATH) if log.options.carry_action else None
+    times = np.bincount(rows.action[is_known], lasts, len(log.actions))
+    n_steps = times.sum() + n_without_row
+    spent = [times[1:].sum() / n_steps]
     if len(rows.cost):
         # A row whose cost is missing spent what its action usually does.
-        times = np.bincount(rows.action[is_known], minlength=len(log.actions))
         spent = []
         for cost in rows.cost:
             given = is_known & ~np.isnan(cost)

@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
+from jaxrb.fitting.effects import mean_changes
 from jaxrb.fitting.means import Means, Observations
 from jaxrb.fitting.posterior import Posterior
 from jaxrb.model.bandit import Bandit, expand, rebuilt
@@ -35,7 +36,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def _on_one_thread() -> Iterator[None]:
+def on_one_thread() -> Iterator[None]:
     """Keep BLAS to one thread.
 
     On a busy machine its threads make the many tiny solves a hundred times slower.
@@ -47,16 +48,35 @@ def _on_one_thread() -> Iterator[None]:
 class PlausibleModels:
     """Draws the P and R of plausible true models, from the `evidence`, for the `shape` (K, S, A)."""
 
-    @_on_one_thread()
-    def __init__(self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None) -> None:
+    @on_one_thread()
+    def __init__(
+        self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None, may_be_alike: bool = True
+    ) -> None:
         self.evidence = evidence
-        self.moves = Posterior(evidence, shape, scale)
+        self._shape = shape
+        self._scale = scale
+        self._may_be_alike = may_be_alike
+        self.moves = Posterior(evidence, shape, scale, may_be_alike)
         self.rewards = None
         if evidence.rewards.size:
             observations = Observations(evidence.rewards, evidence.reward_variance)
             self.rewards = Means(observations, evidence.type_of_group, shape)
 
-    @_on_one_thread()
+    def with_actions_apart(self) -> "PlausibleModels":
+        """Return the models of a prior that does not shrink a small effect towards none.
+
+        That shrinking makes for better plans, but an effect that is shown with an error must be unbiased.
+        """
+        if not self.moves.has_alike_actions:
+            return self
+        return PlausibleModels(self.evidence, self._shape, self._scale, may_be_alike=False)
+
+    def of_types(self, chosen: Ints) -> "PlausibleModels":
+        """Return the models of some of the types alone."""
+        shape = len(chosen), *self._shape[1:]
+        return PlausibleModels(_of_types(self.evidence, chosen), shape, self._scale, self._may_be_alike)
+
+    @on_one_thread()
     def draw(self, rng: np.random.Generator, is_thorough: bool = True) -> tuple[Floats, Floats | float]:
         """Return a P [K, S, A, S], and how far [K, S, A] its R is from the fitted one."""
         P, *weights = self.moves.draw(rng, is_thorough)
@@ -78,15 +98,19 @@ class Errors(NamedTuple):
         bound: of the LP's bound.
         P: [K, S, A, S], or None if only some of the types were drawn.
         resting: the largest of any entry of the resting rows, for the mean over the types.
+        effects: [S, A − 1] of what each action adds to the next step's reward.
     """
 
     bound: float
     P: Floats | None
     resting: float
+    effects: Floats
 
 
-def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, scale: Ints | None) -> Errors:
+def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, rewards: Floats) -> Errors:
     """Return how far the plausible models spread. `lp` is that of the `bandit` with its rules expanded.
+
+    `rewards` [S] are those that the effects are on.
 
     By the envelope theorem, a small change in a row moves the bound by that row's share of the LP's solution,
     times what the change is worth at the LP's own values. So no draw needs an LP of its own.
@@ -96,8 +120,7 @@ def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, sca
     chosen = np.arange(n_types)
     if n_types > _MOST_TYPES:
         chosen = np.sort(np.random.default_rng(0).choice(n_types, _MOST_TYPES, replace=False))
-        shape = _MOST_TYPES, *bandit.R.shape[1:]
-        models = PlausibleModels(_of_types(models.evidence, chosen), shape, scale)
+        models = models.of_types(chosen)
     y = by_type(model, lp.occupancy)[chosen] * n_types / len(chosen)
     bias = _bias(model, lp, chosen)
 
@@ -113,12 +136,14 @@ def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, sca
     rng = np.random.default_rng(0)
     n_draws = int(np.clip(_WORK // (models.moves.work + y.size), _FEWEST_DRAWS, _MOST_DRAWS))
     bounds = np.empty(n_draws)
+    effects = []
     squares = np.zeros(models.moves.P.shape)
     mean_squares = np.zeros(squares[0, :, 0].shape)
     with phase("drawing plausible models") as line:
         for number in range(n_draws):
             P, reward_errors = models.draw(rng, is_thorough=False)
             bounds[number] = worth(P, bandit.R[chosen] + reward_errors)
+            effects.append(mean_changes(P, rewards, models.moves.visits))
             P -= models.moves.P
             squares += P**2
             mean_squares += P[:, :, 0].mean(0) ** 2
@@ -129,6 +154,7 @@ def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, sca
         bound=error if error > 1e-9 * lp.reward_range else 0.0,
         P=np.sqrt(squares / n_draws) if len(chosen) == n_types else None,
         resting=float(np.sqrt(mean_squares.max() / n_draws) * of_all_types),
+        effects=np.std(effects, 0, ddof=1) * of_all_types,
     )
 
 

@@ -53,10 +53,12 @@ def normalised(rows: Floats) -> Floats:
 class Strengths:
     """Holds what each guess is worth, in transitions, given the `counts` [S, A, S].
 
-    `scale` [S] is each state's place in order of size, if states are numbers.
+    `scale` [S] is each state's place in order of size, if states are numbers. If actions `may_be_alike`, one
+    that the log cannot tell from the others leans on them strongly, and `has_alike` says whether any does.
     """
 
-    def __init__(self, counts: Floats, scale: Ints | None) -> None:
+    def __init__(self, counts: Floats, scale: Ints | None, may_be_alike: bool) -> None:
+        self.has_alike = False
         n_states, n_actions, _ = counts.shape
         self._likelihoods = []
         self.likeliest = np.empty((n_actions, len(Guess)))
@@ -69,7 +71,8 @@ class Strengths:
                 centre -= _SPREAD
                 centre[trusted] = _CENTRE_IF_TRUSTED
                 highest[trusted] = _LOG_STRENGTHS[1]
-            elif _is_like_the_others(counts, action):
+            elif may_be_alike and _is_like_the_others(counts, action):
+                self.has_alike = True
                 highest[Guess.OTHER_ACTIONS] = _LOG_STRENGTHS[1]
                 centre[Guess.OTHER_ACTIONS] = _CENTRE_IF_ALIKE
                 self._centres_of_draws[action, Guess.OTHER_ACTIONS] = _CENTRE_IF_ALIKE

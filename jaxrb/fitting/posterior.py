@@ -48,18 +48,22 @@ class Drawn(NamedTuple):
 
 
 class Posterior:
-    """Holds what is known of P, for a model with the `shape` (K, S, A) and the `scale` of `pooled`.
+    """Holds what is known of P, for a model with the `shape` (K, S, A). `pooled` explains the other arguments.
 
     Attributes:
         P: [K, S, A, S] each type's estimate.
         pooled_P: [S, A, S] the estimate for all arms as one type.
         begun: [S, A] the pairs of readings that begin with each state and action.
+        visits: [K, S] those that begin with each type and state.
         completed: [S, A, S] the transitions, with those that EM finds between readings.
         rests_are_unseen: whether resting is known mostly from readings that are several steps apart.
         work: about how many numbers one draw works through.
     """
 
-    def __init__(self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None) -> None:
+    def __init__(
+        self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None, may_be_alike: bool = True
+    ) -> None:
+        self._may_be_alike = may_be_alike
         n_types, n_states, _ = shape
         self._shape = shape
         self._scale = scale
@@ -67,16 +71,17 @@ class Posterior:
         self._absorbing = np.isin(np.arange(n_states), evidence.absorbing)
 
         # What follows an absorbing state is known, and says nothing about any other row.
-        group, state, action, target, count = evidence.one_step
-        long_group, long_state, path, long_target, long_count = evidence.multi_step
+        group, state, action, target = evidence.one_step[:4].astype(np.int64)
+        long_group, long_state, path, long_target = evidence.multi_step[:4].astype(np.int64)
         first_action = np.array([actions[0] for actions in evidence.paths], np.int64)[path]
         self._groups = np.append(group, long_group)
         kind = evidence.type_of_group[self._groups]
         states = np.append(state, long_state)
         self._rows = np.ravel_multi_index((kind, states, np.append(action, first_action)), shape)
-        self._amounts = np.append(count, long_count).astype(float)
+        self._amounts = np.append(evidence.one_step[4], evidence.multi_step[4]).astype(float)
         by_type = np.bincount(self._rows, self._amounts, math.prod(shape)).reshape(shape)
         self.begun = by_type.sum(0)
+        self.visits = by_type.sum(2)
         self._amounts[self._absorbing[states]] = 0
         self._places = self._rows[: len(group)] * n_states + target
         self._has_many_groups = has_many_units(self._rows, self._groups, self._amounts, math.prod(shape))
@@ -99,6 +104,11 @@ class Posterior:
         self.P = self.pooled_P[None]
         if n_types > 1:
             self._fit_types()
+
+    @property
+    def has_alike_actions(self) -> bool:
+        """Whether the prior draws an action's rows towards those of the others."""
+        return (self._centre_strengths if self._shape[0] > 1 else self._strengths).has_alike
 
     def draw(self, rng: np.random.Generator, is_thorough: bool = True) -> Drawn:
         """Draw a plausible P.
@@ -179,7 +189,7 @@ class Posterior:
     def _fit_pooled(self) -> None:
         # The prior is chosen on whole transitions alone, since those that EM fills in would only echo it.
         total = self._counts.sum(0)
-        self._strengths = pooled.Strengths(total, self._scale)
+        self._strengths = pooled.Strengths(total, self._scale, self._may_be_alike)
         base = (total + pooled.prior_counts(total, self._scale, self._strengths.likeliest))[None]
         P = self._finished(base)
         self.completed = total
@@ -218,7 +228,7 @@ class Posterior:
         for _ in range(2):
             scatter = types.likeliest_scatter(self._counts, weights, centre, scatter)
             effective = self._counts_of_centre(self._counts, weights, long_counts, centre, scatter)
-            self._centre_strengths = pooled.Strengths(effective, self._scale)
+            self._centre_strengths = pooled.Strengths(effective, self._scale, self._may_be_alike)
             centre = self._without_zeros(
                 effective + pooled.prior_counts(effective, self._scale, self._centre_strengths.likeliest)
             )

@@ -40,8 +40,8 @@ class Tally:
         self._group = group_of_arm.astype(np.int32)[log.rows.arm]
         self.type_of_group = np.repeat(np.arange(shape[0]), n_groups)
 
-    def evidence(self) -> Evidence:
-        """Return the counts."""
+    def evidence(self, weights: Floats | None = None) -> Evidence:
+        """Return the counts. Any `weights` [rows] are of each row, and of the transition from it."""
         rows = self._log.rows
         moves = self._log.moves
         _, n_states, n_actions = self._shape
@@ -51,23 +51,27 @@ class Tally:
         multi_step = self._group[moves.origin], rows.state[moves.origin], moves.path, moves.target
         rewards = Observations(np.zeros((5, 0)), np.zeros((n_states, n_actions)))
         if rows.reward is not None:
-            rewards = self.observations(rows.reward)
+            rewards = self.observations(rows.reward, weights)
+        short, long = (None if weights is None else weights[which] for which in (used, moves.origin))
         return Evidence(
             type_of_group=self.type_of_group,
-            one_step=_counted(one_step, (n_groups, n_states, n_actions, n_states)),
-            multi_step=_counted(multi_step, (n_groups, n_states, max(len(moves.paths), 1), n_states)),
+            one_step=_counted(one_step, (n_groups, n_states, n_actions, n_states), short),
+            multi_step=_counted(multi_step, (n_groups, n_states, max(len(moves.paths), 1), n_states), long),
             paths=moves.paths,
             rewards=rewards.table,
             reward_variance=rewards.variance,
             absorbing=np.flatnonzero(self._log.absorbing),
         )
 
-    def observations(self, values: Floats) -> Observations:
+    def observations(self, values: Floats, weights: Floats | None = None) -> Observations:
         """Sum up a column of rewards or costs [rows], over the rows that have one, a state and an action."""
         rows = self._log.rows
         is_known = ~np.isnan(values) & (rows.state >= 0) & (rows.action >= 0)
         used = slice(None) if is_known.all() else is_known
-        return summarise(self._group[used], self._choice[used], values[used], self.type_of_group, self._shape)
+        weight = None if weights is None else weights[used]
+        return summarise(
+            self._group[used], self._choice[used], values[used], weight, self.type_of_group, self._shape
+        )
 
     def _n_different_transitions(self, kind: Ints) -> int:
         next_state = self._log.moves.next_state
@@ -75,7 +79,7 @@ class Tally:
         return max(int(np.count_nonzero(np.bincount(keys[next_state >= 0]))), 1)
 
 
-def _counted(columns: tuple[Ints, ...], sizes: tuple[int, ...]) -> Ints:
+def _counted(columns: tuple[Ints, ...], sizes: tuple[int, ...], weights: Floats | None) -> Ints | Floats:
     """Return each different row of the `columns`, and how often it occurs, as [5, n]."""
     keys, same = distinct(np.ravel_multi_index(columns, sizes), math.prod(sizes))
-    return np.stack([*np.unravel_index(keys, sizes), np.bincount(same)])
+    return np.stack([*np.unravel_index(keys, sizes), np.bincount(same, weights)])

@@ -53,14 +53,29 @@ class Column(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Holds columns by name. `place(row)` says where a row is in its source, slowly, for error messages."""
+    """Holds columns by name, and `others` by their place in the header.
+
+    `place(row)` says where a row is in its source, slowly, for error messages.
+    """
 
     by_name: dict[str, Column]
     place: Callable[[Any], str]
+    others: dict[int, Column]
+
+    def only(self, rows: np.ndarray) -> "Columns":
+        """Return these `rows` alone."""
+        return Columns(
+            {name: column.only(rows) for name, column in self.by_name.items()},
+            lambda row: self.place(int(rows[row])),
+            {place: column.only(rows) for place, column in self.others.items()},
+        )
 
 
-def read_columns(table: Table, names: Sequence[str]) -> Columns:
-    """Read these columns of the rows under the header, without blank rows or repeats of the header."""
+def read_columns(table: Table, names: Sequence[str], others: Sequence[int]) -> Columns:
+    """Read the columns with these `names`, and those at the places `others`, of the rows under the header.
+
+    A row is left out if the named columns are blank in it, or repeat the header.
+    """
     places = table.places_of(names)
     sheet = table.sheet
     skipped = 1 + next(at for at, row in enumerate(sheet.top()) if row.line == table.header.line)
@@ -68,7 +83,9 @@ def read_columns(table: Table, names: Sequence[str]) -> Columns:
     def line_of(record: int) -> str:
         return f"line {next(itertools.islice(sheet.rows(), skipped + record, None)).line}"
 
-    columns = _by_arrow(table, places, skipped) or _by_records(table, places, skipped, line_of)
+    wanted = [*places, *others]
+    read = _by_arrow(table, wanted, skipped) or _by_records(table, wanted, skipped, line_of)
+    columns = read[: len(places)]
     if not columns[0].texts:
         raise InputError(f"there are no rows under the header on line {table.header.line}")
     blank = np.logical_and.reduce([column.holds("") for column in columns])
@@ -79,8 +96,8 @@ def read_columns(table: Table, names: Sequence[str]) -> Columns:
     kept = np.flatnonzero(~(blank | repeated))
     if not kept.size:
         raise InputError(f"there are no rows under the header on line {table.header.line}")
-    by_name = {name: column.only(kept) for name, column in zip(names, columns, strict=True)}
-    return Columns(by_name, lambda row: line_of(int(kept[row])))
+    by_name = dict(zip(names, columns, strict=True))
+    return Columns(by_name, line_of, dict(zip(others, read[len(places) :], strict=True))).only(kept)
 
 
 def _by_arrow(table: Table, places: list[int], skipped: int) -> list[Column] | None:

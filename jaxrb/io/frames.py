@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,20 +21,26 @@ def frame_table(source: Any, renamed: Mapping[str, str]) -> Table:
     return Table(Sheet(tuple, tuple, tuple, None, frame=frame), header, renamed)  # type: ignore[arg-type]
 
 
-def frame_columns(table: Table, names: Sequence[str]) -> Columns:
-    """Read these columns of a table whose sheet has a frame."""
+def frame_columns(table: Table, names: Sequence[str], others: Sequence[int]) -> Columns:
+    """Do as `read_columns`, for a frame. Any of the `others` that is no proper column is left out."""
     frame = _wrapped(table.sheet.frame)
     keys = _names(frame)
-    by_name = {}
-    for name, place in zip(names, table.places_of(names), strict=True):
+
+    def coded(name: str, place: int) -> Column:
         if hasattr(frame, "keys"):
-            by_name[name] = _coded_sequence(name, frame[keys[place]])
-        else:
-            by_name[name] = _coded_series(name, frame.get_column(keys[place]))
+            return _coded_sequence(name, frame[keys[place]])
+        return _coded_series(name, frame.get_column(keys[place]))
+
+    by_name = {name: coded(name, place) for name, place in zip(names, table.places_of(names), strict=True)}
     lengths = {name: len(column.codes) for name, column in by_name.items()}
     if len(set(lengths.values())) > 1 or not lengths[names[0]]:
         raise InputError(f"the columns must have one length, and some rows, but have the lengths {lengths}")
-    return Columns(by_name, "row {}".format)
+    by_place = {}
+    for place in others:
+        with suppress(ValueError, TypeError):  # a mapping may hold anything beside its columns
+            if len((column := coded("", place)).codes) == lengths[names[0]]:
+                by_place[place] = column
+    return Columns(by_name, "row {}".format, by_place)
 
 
 def _wrapped(source: Any) -> Any:

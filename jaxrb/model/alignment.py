@@ -63,7 +63,8 @@ def logged_counts(fitted: Bandit, truth: Bandit) -> LoggedCounts | None:
     evidence = fitted._fit.evidence
     if evidence is None:
         return None
-    group, state, action, next_state, count = evidence.one_step
+    group, state, action, next_state = evidence.one_step[:4].astype(np.int64)
+    count = evidence.one_step[4]
     counts = np.zeros((*fitted.R.shape, len(fitted.states)))
     np.add.at(counts, (evidence.type_of_group[group], state, action, next_state), count)
     counts[:, evidence.absorbing, :, evidence.absorbing] += _CERTAIN_COUNT

@@ -11,7 +11,7 @@ from jaxrb.model.transitions import as_given
 from jaxrb.model.views import rules_of, without_single_type
 
 # The newest format of instance files. Each is written in the oldest that holds it.
-INSTANCE_FORMAT = 4
+INSTANCE_FORMAT = 5
 
 
 def arguments_of(bandit: ModelData) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def file_content(bandit: ModelData) -> dict[str, Any]:
     if fit.bins is not None:
         content |= {"format_version": 4, "bins": fit.bins.tolist()}
     if fit.evidence is not None:
-        content |= {"format_version": 4} | record_content(fit.evidence, fit.warnings, bandit._transitions)
+        content |= record_content(fit, bandit._transitions)
     return content
 
 

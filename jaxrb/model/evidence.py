@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import BEARING_ON_RESULTS, Code, code_of, with_codes
 from jaxrb.base.errors import InputError
+from jaxrb.base.record import Record
 from jaxrb.model.distributions import finite_array
 from jaxrb.model.transitions import Transitions
 
@@ -16,10 +18,15 @@ from jaxrb.model.transitions import Transitions
 LONGEST_PATH = 100
 # Stands in a path for a step that the log has no row for, in which the arm is taken to have rested.
 NO_ROW = -1
+# The label of the last state, if that is of the arms that have left the log. The first that is free is taken.
+LEFT = ("left", "left the log")
+ASSUMPTION = "The fit assumes that actions were chosen on the logged state alone."
 
 
 class Evidence(NamedTuple):
     """Holds a log's counts, by *group*: one arm, or several arms of one type that are resampled together.
+
+    In an adjusted fit a count is a sum of weights, scaled to the number of plain rows that are as precise.
 
     Attributes:
         type_of_group: [G].
@@ -34,12 +41,31 @@ class Evidence(NamedTuple):
     """
 
     type_of_group: Ints
-    one_step: Ints
-    multi_step: Ints
+    one_step: Ints | Floats
+    multi_step: Ints | Floats
     paths: list[list[int]]
     rewards: Floats
     reward_variance: Floats
     absorbing: Ints
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class FitCheck(Record):
+    """Holds the outcome of one of the checks that a fit makes of its own log.
+
+    Attributes:
+        name: selection, columns, overlap, leaving, drift, history or timing.
+        passed: whether it found nothing wrong.
+        withholds: whether it keeps `compare` from saying that the log shows that acting helps.
+        text: what was seen, and if it failed what that does to the answer and what to do.
+        tested: False if this log does not allow the check, which then counts as passed.
+    """
+
+    name: str
+    passed: bool
+    withholds: bool
+    text: str
+    tested: bool = True
 
 
 class FitRecord(NamedTuple):
@@ -49,13 +75,17 @@ class FitRecord(NamedTuple):
         evidence: the log's counts.
         warnings: each after the name of its kind.
         pooled: the `Bandit` for all the arms together.
-        bins: [S + 1] the edges of the bins that the states stand for.
+        bins: [S + 1] the edges of the bins that the states stand for. A state of having left has no bin.
+        checks: those of the log. A fit from before they were made has none.
+        assumption: a sentence about what no check can show.
     """
 
     evidence: Evidence | None = None
     warnings: tuple[tuple[str, str], ...] = ()
     pooled: Any = None
     bins: Floats | None = None
+    checks: tuple[FitCheck, ...] = ()
+    assumption: str = ASSUMPTION
 
     @property
     def bearing_on_results(self) -> list[str]:
@@ -66,6 +96,7 @@ class FitRecord(NamedTuple):
         return [note for note in notes if code_of(note) in {*BEARING_ON_RESULTS, Code.UNKNOWN}]
 
 
+_TABLES = ("one_step", "multi_step", "rewards")
 NO_FIT = FitRecord()
 EDITED_SINCE_FIT = "P has been edited since the fit, so the fit's evidence was ignored."
 
@@ -74,9 +105,11 @@ def scale_of(states: Sequence[str], edges: Floats | None) -> Ints | None:
     """Return each state's place [S] in order of size, or None if the states are not numbers or bins."""
     if edges is not None:
         return np.arange(len(states))
-    if not all(re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", label) for label in states):
+    numbers = [label for label in states if label != LEFT[0]]
+    if not all(re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", label) for label in numbers):
         return None
-    return np.argsort(np.argsort([float(label.replace(",", ".")) for label in states]))
+    sizes = [float(label.replace(",", ".")) if label != LEFT[0] else np.inf for label in states]
+    return np.argsort(np.argsort(sizes))
 
 
 def checksum(P: Transitions) -> float:
@@ -85,12 +118,21 @@ def checksum(P: Transitions) -> float:
     return float(P.expected(values).ravel() @ (np.sqrt(np.arange(np.prod(P.shape)) + 3.0) % 1))
 
 
-def record_content(evidence: Evidence, warnings: Sequence[tuple[str, str]], P: Transitions) -> dict[str, Any]:
-    """Return the keys `evidence` and `warnings` of the file of a model that was fitted as `P`."""
-    content = {key: value if key == "paths" else value.tolist() for key, value in evidence._asdict().items()}
-    content["rewards"][:4] = evidence.rewards[:4].astype(np.int64).tolist()
-    content |= {"checksum": checksum(P), "warning_kinds": [kind for kind, _ in warnings]}
-    return {"evidence": content, "warnings": [text for _, text in warnings]}
+def record_content(fit: FitRecord, P: Transitions) -> dict[str, Any]:
+    """Return the keys of the file of a model that was fitted as `P`, which has evidence."""
+    assert fit.evidence
+    content: dict[str, Any] = {"paths": fit.evidence.paths}
+    for key, value in fit.evidence._asdict().items():
+        if key != "paths":
+            content[key] = value.tolist()
+        if key in _TABLES:
+            content[key] = [(row if (row % 1).any() else row.astype(np.int64)).tolist() for row in value]
+    content |= {"checksum": checksum(P), "warning_kinds": [kind for kind, _ in fit.warnings]}
+    keys = {"format_version": 4, "evidence": content, "warnings": [text for _, text in fit.warnings]}
+    if fit.checks:
+        checks = [check.to_dict() for check in fit.checks]
+        keys |= {"format_version": 5, "checks": checks, "assumption": fit.assumption}
+    return keys
 
 
 def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
@@ -114,6 +156,8 @@ def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
             raise InputError(f"{key} must be five lists of one length")
         for row, limit in zip(rows, limits, strict=False):
             _numbers(key, row, limit)
+        if (rows[len(limits)] < 0).any():
+            raise InputError(f"{key} has a count below 0")
         return rows
 
     variance = finite_array("reward_variance", content["reward_variance"])
@@ -122,10 +166,10 @@ def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
     places = len(type_of_group), n_states
     evidence = Evidence(
         type_of_group=type_of_group,
-        one_step=table("one_step", *places, n_actions, n_states, 2**53).astype(np.int64),
-        multi_step=table("multi_step", *places, len(paths), n_states, 2**53).astype(np.int64),
+        one_step=table("one_step", *places, n_actions, n_states),
+        multi_step=table("multi_step", *places, len(paths), n_states),
         paths=paths,
-        rewards=table("rewards", *places, n_actions, 2**53),
+        rewards=table("rewards", *places, n_actions),
         reward_variance=variance,
         absorbing=_numbers("absorbing", content["absorbing"], n_states),
     )
@@ -137,6 +181,18 @@ def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
     # A user may have deleted or added a warning, and then it is not known which is of which kind.
     kinds = kinds if len(kinds) == len(warnings) else [""] * len(warnings)
     return FitRecord(evidence, tuple(zip(kinds, warnings, strict=True)))
+
+
+def read_checks(checks: Any, assumption: Any) -> dict[str, Any]:
+    """Check the keys of a file that have these names, and return them as fields of a `FitRecord`."""
+    kinds = {field.name: field.type for field in fields(FitCheck)}
+    if not isinstance(checks, list) or not all(
+        isinstance(one, dict) and {key: type(value) for key, value in one.items()} == kinds for one in checks
+    ):
+        raise InputError(f"checks must be a list as fit wrote it, each with {', '.join(kinds)}")
+    if not isinstance(assumption, str):
+        raise InputError("assumption must be text")
+    return {"checks": tuple(FitCheck(**one) for one in checks), "assumption": assumption}
 
 
 def _numbers(name: str, given: object, below: float, least: int = 0) -> Ints:

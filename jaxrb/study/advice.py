@@ -27,6 +27,8 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
     """
     known = [row for row in rows if ranking.log10_loss(row) is not None]
     drawn = [row for row in rows if gains and row.policy in gains.by_policy]
+    if problem.plan_never_acts and fit_of(problem.model).pooled is not None:
+        return _on_never_acting(problem, gains)
     if gains and drawn:
         return _with_doubt(problem, drawn, best, gains)
     if not known:
@@ -45,10 +47,12 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
         remedy = more if fit.evidence else "Fit the log again"
         advice += (
             ". That takes the fitted model as true, and the doubt in the log is often far larger than these "
-            f"error bars. {remedy} to measure it."
+            f"error bars. {remedy} to measure it.{_on_failed_checks(problem)}"
         )
     elif most == 0:
         advice += ". No other policy could earn more."
+        if problem.plan_never_acts:
+            advice += " The best plan never acts, since no action pays for itself."
     else:
         share = f", which is {100 * most / abs(problem.bound):.2g}% of the bound" if problem.bound else ""
         advice += f". No other policy could add more than {most:.2g} {problem.criterion.unit}{share}."
@@ -82,14 +86,17 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
     amount = f"{gain.mean:.3g} {unit}, with a 90% interval from {gain.low:.3g} to {gain.high:.3g}"
     if (n_draws := len(gains.by_policy[choice.policy])) < MANY_DRAWS:
         amount += f" that rests on only {n_draws} drawn models"
-    if gain.low > 0:
+    if doubt := _on_failed_checks(problem):
+        advice = (
+            f"The log does not show that acting helps.{doubt} If the fit were right all the same, "
+            f"{choice.policy} would add {amount}. If you do act, run {choice.policy}."
+        )
+    elif gain.low > 0:
         advice = f"The log shows that acting helps: {choice.policy} adds {amount}. Run {choice.policy}."
     else:
         advice = f"The log does not show that acting helps: {choice.policy} adds {amount}."
-        evidence = fit_of(problem.model).evidence
-        if evidence and evidence.absorbing.size and not problem.horizon and gain.low == gain.high:
-            remedy = f"give a {option('horizon')}"
-            return f"{advice} In the long run every arm ends in an absorbing state, so {remedy}."
+        if gain.low == gain.high and (remedy := _on_absorbing_states(problem)):
+            return advice + remedy
         advice += f" If you do act, run {choice.policy}."
 
     others = [row.policy for row in rows if row is not choice]
@@ -104,7 +111,52 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
             most = most_to_add(problem, choice)
             advice += f", while a better policy for the fitted one could add at most {most:.2g}"
         advice += "."
-    return advice + _on_exploring(problem, rows, choice, gains)
+    advice += _on_exploring(problem, rows, choice, gains)
+    return f"{advice} {still_assumed(problem)}" if gain.low > 0 and not doubt else advice
+
+
+def still_assumed(problem: Problem) -> str:
+    """Say what the claim that acting helps rests on."""
+    fit = fit_of(problem.model)
+    unchecked = "" if fit.checks else " This model is from before logs were checked, so fit it again."
+    return f"{fit.assumption} No check can prove that, and only choosing at random makes it sure.{unchecked}"
+
+
+def _on_failed_checks(problem: Problem) -> str:
+    """Name the checks of the fit that withhold the claim that acting helps, if any do."""
+    names = [repr(check.name) for check in fit_of(problem.model).checks if check.withholds]
+    if not names:
+        return ""
+    which = f"the check {names[0]}" if len(names) == 1 else f"the checks {' and '.join(names)}"
+    return (
+        f" The log fails {which}, so the effect of acting is in doubt. The warnings say why, and what to do."
+    )
+
+
+def _on_absorbing_states(problem: Problem) -> str:
+    evidence = fit_of(problem.model).evidence
+    if problem.horizon or not (evidence and evidence.absorbing.size):
+        return ""
+    return f" In the long run every arm ends in an absorbing state, so give a {option('horizon')}."
+
+
+def _on_never_acting(problem: Problem, gains: Gains | None) -> str:
+    """Say that a fitted plan never acts, which is no proof that acting is useless."""
+    advice = "The log does not show that acting helps, and the plan from it never acts."
+    if remedy := _on_absorbing_states(problem):
+        return advice + remedy
+    if doubt := _on_failed_checks(problem):
+        return f"{advice} That is no reason to stop acting.{doubt}"
+    if gains is None or gains.possible is None:
+        return f"{advice} That takes the fitted model as true, and does not show that acting is useless."
+    _, low, high = gains.possible
+    if high <= 0:
+        return f"{advice} On nearly all the models that could have made the log, acting gains nothing either."
+    return (
+        f"{advice} That does not show that acting is useless. On the models that could have made the log, "
+        f"the best plan might gain from {low:.2g} to {high:.2g} {problem.criterion.unit} (a 90% "
+        "interval). Acting on some arms at random would tell."
+    )
 
 
 def _on_exploring(problem: Problem, rows: list[Gap], choice: Gap, gains: Gains) -> str:

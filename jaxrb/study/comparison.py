@@ -65,6 +65,8 @@ class Comparison(Record):
             true model.
         draws: on a fitted model, how many plausible true models were drawn. A slow policy runs on only the
             first of them.
+        possible_gain_low, possible_gain_high: if the plan from a fitted model never acts, a 90% interval for
+            what the best plan for the true model would gain.
         warnings: sentences about anything that limits the result.
         warning_codes: the code of each, for scripts.
     """
@@ -83,6 +85,8 @@ class Comparison(Record):
     warnings: list[str]
     cost_of_not_knowing: float | None = None
     draws: int | None = None
+    possible_gain_low: float | None = None
+    possible_gain_high: float | None = None
     warning_codes: list[str] = codes_field()
 
     def __repr__(self) -> str:
@@ -147,6 +151,7 @@ def summarise(
         for note in row.warnings
         if note not in common
     ]
+    possible = gains.possible if gains else None
     return Comparison(
         name=problem.model.name,
         arms=problem.n_arms,
@@ -162,4 +167,6 @@ def summarise(
         warnings=notes + common + own + (gains.warnings if gains else []),
         cost_of_not_knowing=gains.cost_of_not_knowing if gains else None,
         draws=gains.draws if gains else None,
+        possible_gain_low=possible.low if possible else None,
+        possible_gain_high=possible.high if possible else None,
     )

@@ -70,12 +70,14 @@ class Gains(NamedTuple):
         draws: how many models were drawn.
         by_policy: what each policy added to the idle reward in the first so many of them.
         cost_of_not_knowing: what the first of those policies would have added if it had known each model.
+        possible: if the fitted plan never acts, the most that any policy could add on the drawn models.
     """
 
     draws: int
     by_policy: dict[str, Floats]
     cost_of_not_knowing: float | None
     warnings: list[str]
+    possible: Interval | None = None
 
     def leads(self, policy: str, other: str) -> Floats:
         """Return what one policy gained beyond the `other`, in each draw that both were run on."""
@@ -84,13 +86,17 @@ class Gains(NamedTuple):
 
     def interval(self, policy: str, less: str | None = None) -> Interval:
         """Return the interval of a policy's gain, or of its lead over the policy `less` in the same draws."""
-        gains = self.by_policy[policy] if less is None else self.leads(policy, less)
-        mean = float(gains.mean())
-        if len(gains) >= MANY_DRAWS:
-            # Of n draws, the k-th lowest has k/(n + 1) of the distribution below it, on average.
-            return Interval(mean, *np.quantile(gains, [_TAIL, 1 - _TAIL], method="weibull").tolist())
-        half = float(stdtrit(len(gains) - 1, 1 - _TAIL) * gains.std(ddof=1) * np.sqrt(1 + 1 / len(gains)))
-        return Interval(mean, mean - half, mean + half)
+        return _interval_of(self.by_policy[policy] if less is None else self.leads(policy, less))
+
+
+def _interval_of(gains: Floats) -> Interval:
+    """Return the mean and the 90% interval of `gains` [draws]."""
+    mean = float(gains.mean())
+    if len(gains) >= MANY_DRAWS:
+        # Of n draws, the k-th lowest has k/(n + 1) of the distribution below it, on average.
+        return Interval(mean, *np.quantile(gains, [_TAIL, 1 - _TAIL], method="weibull").tolist())
+    half = float(stdtrit(len(gains) - 1, 1 - _TAIL) * gains.std(ddof=1) * np.sqrt(1 + 1 / len(gains)))
+    return Interval(mean, mean - half, mean + half)
 
 
 class _Draw(NamedTuple):
@@ -115,6 +121,7 @@ class DrawnRuns:
         self._unsolved = 0
         self._gains: dict[str, list[float]] = {}
         self._losses: dict[str, list[float]] = {}
+        self._possible: list[float] | None = [] if problem.plan_never_acts else None
         self._why_none: dict[str, str] = {}
         self._unsettled: Counter[str] = Counter()
         # For each draw that the first policy was planned on: its loss before, and what it won back.
@@ -158,7 +165,11 @@ class DrawnRuns:
             before, won_back = np.mean(self._replanned, 0)
             ratio = np.mean(self._losses[first]) / before if before > 0 else 1.0
             cost = max(float(won_back * ratio), 0.0)
-        return Gains(self._draws, by_policy, cost, self._warnings(by_policy))
+        possible = None
+        if len(self._possible or ()) >= _FEWEST_DRAWS:
+            possible = _interval_of(np.array(self._possible))
+            possible = possible._replace(low=max(possible.low, 0.0))
+        return Gains(self._draws, by_policy, cost, self._warnings(by_policy), possible)
 
     def _first_planner(self) -> str | None:
         """Return the best policy that is planned with P, and is quick to plan again for each draw.
@@ -190,10 +201,16 @@ class DrawnRuns:
         fitted = source_of(self._problem.model)
         truth = rebuilt(fitted, P=P, R=fitted.R + reward_errors)
         try:
-            return _Draw(*_run_on(self._problem, expand(truth, space_of(self._problem.model))), seed)
+            problem, schedule = _run_on(self._problem, expand(truth, space_of(self._problem.model)))
+            if self._possible is not None:
+                known = problem.with_model(problem.model)
+                self._possible.append(
+                    0.0 if known.plan_never_acts else max(known.bound - known.idle_reward, 0)
+                )
         except InputError:
             self._unsolved += 1
             return None
+        return _Draw(problem, schedule, seed)
 
     def _run_policy(
         self, name: str, policies: dict[str, Policy], drawn: list[_Draw], clock: Clock, replanning: Clock

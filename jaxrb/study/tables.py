@@ -3,7 +3,16 @@
 import math
 from typing import Any
 
-from jaxrb.base.display import Block, Table, amounts_text, gap_text, period_text, ratio_text, with_error
+from jaxrb.base.display import (
+    Block,
+    Table,
+    amounts_text,
+    gap_text,
+    period_text,
+    ratio_text,
+    to_its_error,
+    with_error,
+)
 from jaxrb.study.sweeps.summary import summarise, varies_alpha
 
 # The regret is shown after about these shares of the steps.
@@ -17,7 +26,9 @@ def comparison_blocks(result: Any) -> list[Block]:
     tables: list[Block] = [
         Table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit", "behind the first"))
     ]
-    if gains := [_gain_line(row) for row in rows if row["gain"] is not None]:
+    # The narrow interval of a plan that never acts would read as proof that acting is useless.
+    gains = [_gain_line(row) for row in rows if row["gain"] is not None and result.possible_gain_high is None]
+    if gains:
         tables = [
             "On the fitted model, if it were exactly true:",
             *tables,
@@ -127,9 +138,10 @@ def _arms_text(ratio: float | None, form: str) -> str:
 
 def _gain_line(row: dict[str, Any]) -> tuple[str, ...]:
     """Return the cells of one policy's gain, with as many decimals as the width of its interval supports."""
-    width = row["gain_high"] - row["gain_low"]
-    style = f".{max(1 - math.floor(math.log10(width)), 0)}f" if width > 1e-7 else ".3g"
-    return row["policy"], f"{row['gain']:{style}}", f"{row['gain_low']:{style}} to {row['gain_high']:{style}}"
+    gain, low, high = to_its_error(
+        [row[key] for key in ("gain", "gain_low", "gain_high")], row["gain_high"] - row["gain_low"]
+    )
+    return row["policy"], gain, f"{low} to {high}"
 
 
 def _percentage(share: float | None, is_floor: bool) -> str:

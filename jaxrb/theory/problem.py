@@ -106,6 +106,14 @@ class Problem:
             return idle_total(self.model, self.mean_start, self.horizon.weights)
         return idle_reward(self.model, self.start)
 
+    @property
+    def plan_never_acts(self) -> bool:
+        """Whether the LP's plan leaves every arm at rest, though the budget would pay for an action."""
+        if not (self.budget.at_most and self.budget.possible_actions(self.n_arms)[1:].any()):
+            return False
+        has_arms = np.repeat(self.counts, self.n_states) > 0
+        return not self.schedule.occupancy[:, 1:, has_arms].any()
+
     @cached_property
     def n_arms(self) -> int:
         """N."""

@@ -1,12 +1,12 @@
 """The command `jaxrb fit`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxrb
-from jaxrb.base.display import Table, amounts_text, with_error
+from jaxrb.base.display import Block, Table, amounts_text, to_its_error, with_error
 from jaxrb.base.text import counted
 from jaxrb.cli import options
 from jaxrb.cli.output import report
@@ -15,7 +15,7 @@ _MOST_STATES = 12
 _READING = "Reading the input"
 
 
-def _order(flag: str, help: str) -> typer.models.OptionInfo:
+def _flag(flag: str, help: str) -> typer.models.OptionInfo:
     return typer.Option(flag, help=help, rich_help_panel=_READING)
 
 
@@ -68,13 +68,31 @@ def fit(
     blank_action: Annotated[
         str, typer.Option(help="What an empty action means: rest or unknown.")
     ] = "unknown",
+    adjust: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMNS",
+            help="Columns that were known before each row's action, to adjust for. History and period are "
+            "adjusted for without asking. none switches all of it off.",
+        ),
+    ] = None,
+    leaving_reward: Annotated[
+        str | None,
+        typer.Option(metavar="0", help="An arm whose rows end early has left, and earns this from then on."),
+    ] = None,
+    state_after: Annotated[
+        bool, _flag("--state-after", "A row's state was measured after its action.")
+    ] = False,
+    carry_action: Annotated[
+        bool, _flag("--carry-action", "An action goes on until the arm's next row.")
+    ] = False,
     hidden: options.Hidden = False,
     cooldown: options.Cooldown = None,
     max_uses: options.MaxUses = None,
     at_most: options.AtMost = False,
-    dayfirst: Annotated[bool, _order("--dayfirst", "01/02/24 is the 1st of February.")] = False,
-    monthfirst: Annotated[bool, _order("--monthfirst", "01/02/24 is the 2nd of January.")] = False,
-    yearfirst: Annotated[bool, _order("--yearfirst", "01/02/24 is in 2001.")] = False,
+    dayfirst: Annotated[bool, _flag("--dayfirst", "01/02/24 is the 1st of February.")] = False,
+    monthfirst: Annotated[bool, _flag("--monthfirst", "01/02/24 is the 2nd of January.")] = False,
+    yearfirst: Annotated[bool, _flag("--yearfirst", "01/02/24 is in 2001.")] = False,
     columns: options.Columns = None,
     ignore: Annotated[
         str | None, typer.Option(metavar="COLUMNS", help="Columns not to read.", rich_help_panel=_READING)
@@ -84,33 +102,9 @@ def fit(
     as_json: options.Json = False,
 ) -> None:
     """Estimate a model from a log of who was in which state, and what was done."""
-    result = jaxrb.fit(
-        log,
-        out,
-        by=by,
-        alpha=alpha,
-        at_most=at_most,
-        rewards=rewards,
-        columns=columns,
-        encoding=encoding,
-        rest=rest,
-        dayfirst=dayfirst,
-        monthfirst=monthfirst,
-        yearfirst=yearfirst,
-        every=every,
-        absorbing=absorbing,
-        bins=bins,
-        blank_action=blank_action,
-        ignore=ignore,
-        hidden=hidden,
-        cooldown=cooldown,
-        max_uses=max_uses,
-    )
-    seen = result.seen.reshape(result.bandit.R.shape).sum(0)
-    # Of many states, those with the thinnest rows are the ones to know about.
-    shown = sorted(seen.min(1).argsort(kind="stable")[:_MOST_STATES])
+    keywords = {name: value for name, value in locals().items() if name != "as_json"}
+    result = jaxrb.fit(**keywords)
     of_types = f" of {len(result.types):,} types" if len(result.types) > 1 else ""
-    heading = "transitions from (the fewest)" if len(shown) < len(seen) else "transitions from"
     lines = [
         f"{out.name}: {result.transitions:,} transitions{of_types}, α = {amounts_text(result.alpha, '.3g')}"
     ]
@@ -122,10 +116,45 @@ def fit(
         result.to_dict() if as_json else {"warnings": result.warnings},
         as_json,
         *lines,
-        Table(
-            [(result.states[state], *(f"{count:,}" for count in seen[state])) for state in shown],
-            (heading, *result.actions),
-        ),
+        _counts(result),
+        *_effects(result),
+        Table([*map(_check_line, result.checks)], ("check", "", "")),
         f"LP bound {with_error(result.bound, result.bound_se)}",
         result.assumption,
+    )
+
+
+def _counts(result: "jaxrb.Fit") -> Table:
+    seen = result.seen.reshape(result.bandit.R.shape).sum(0)
+    # Of many states, those with the thinnest rows are the ones to know about.
+    shown = sorted(seen.min(1).argsort(kind="stable")[:_MOST_STATES])
+    heading = "transitions from (the fewest)" if len(shown) < len(seen) else "transitions from"
+    rows = [(result.states[state], *(f"{count:,}" for count in seen[state])) for state in shown]
+    return Table(rows, (heading, *result.actions))
+
+
+def _effects(result: "jaxrb.Fit") -> list[Block]:
+    """Show the effects, or of many the clearest."""
+    known = [effect for effect in result.effects if effect.se]
+    clearest = sorted(known, key=lambda effect: -abs((effect.adjusted or 0) / (effect.se or 1)))[
+        :_MOST_STATES
+    ]
+    rows = [
+        (effect.state, effect.action, *to_its_error([effect.crude, effect.adjusted, effect.se], effect.se))
+        for effect in known
+        if effect in clearest
+    ]
+    which = f" (the {len(rows)} clearest of {len(known):,})" if len(rows) < len(known) else ""
+    title = f"What an action adds to the next step's mean reward{which}:"
+    return [title, Table(rows, ("state", "action", "crude", "adjusted", "standard error"))] if rows else []
+
+
+def _check_line(check: Any) -> tuple[str, str, str]:
+    """Return a check's cells. The text of one that failed follows as a warning."""
+    if check.passed:
+        return check.name, "passed" if check.tested else "-", check.text
+    return (
+        check.name,
+        "failed",
+        "It puts the effect in doubt: see the warning." if check.withholds else "See the warning.",
     )

@@ -1,7 +1,7 @@
 """Read a log from a file or a data frame, and turn it into numbered rows and transitions."""
 
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,45 +12,24 @@ from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Flags, Floats, Ints, count_true
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
-from jaxrb.base.labels import label_numbers, number_of, split_labels
-from jaxrb.base.text import first_few
+from jaxrb.base.labels import label_numbers, number_of
+from jaxrb.base.text import first_few, loose_text
 from jaxrb.io.columns import Column, Columns, read_columns
 from jaxrb.io.frames import frame_columns, frame_table
-from jaxrb.io.logs import labels, transitions
-from jaxrb.io.logs.grid import Spacing, Step
+from jaxrb.io.logs import follow_up, labels, transitions
+from jaxrb.io.logs.follow_up import Leaving
+from jaxrb.io.logs.grid import Spacing, Step, read_every
+from jaxrb.io.logs.options import Labels, LogOptions, listed_labels
+from jaxrb.io.logs.others import Variable, read_variable
 from jaxrb.io.logs.timeline import Timeline, find_timeline
-from jaxrb.io.logs.times import Order
 from jaxrb.io.logs.transitions import Cause, Moves, Rows
 from jaxrb.io.table import Table, find_table, heading, read_renaming
 from jaxrb.io.text_files import read_bytes
 from jaxrb.io.transitions_file import cost_columns
-from jaxrb.model.evidence import scale_of
+from jaxrb.model.evidence import LEFT, scale_of
 
 _MOST_BYTES = 2**30
 _NAMES = ("arm", "time", "state", "action", "next_state", "reward", "type", "cost")
-
-
-class LogOptions(NamedTuple):
-    """Says how to read a log. Most are the options of `fit` with these names.
-
-    Attributes:
-        hidden: whether states are recorded only where an arm was acted on.
-        unread: our names for the columns that this fit has no use for.
-        named_states: the labels that the user has written out, which are states whatever they look like.
-    """
-
-    columns: object = None
-    encoding: str | None = None
-    rest: str | None = None
-    order: Order | None = None
-    every: Step | None = None
-    absorbing: Iterable[Any] | str | None = None
-    bins: Floats | None = None
-    blank_rests: bool = False
-    ignore: Iterable[str] | str | None = None
-    hidden: bool = False
-    unread: Collection[str] = ()
-    named_states: Collection[str] = ()
 
 
 class Log(NamedTuple):
@@ -61,10 +40,16 @@ class Log(NamedTuple):
         edges: [S + 1] if the states are bins.
         absorbing: [S] the states that are never left.
         rows: in order of arm and time if the log has both, and without those that repeat another.
+        steps: [rows] how many steps later the arm's next row is, or −1 if it has none or there are no times.
         moves: their transitions.
         latest: [rows] each arm's last known state on one of its rows, and −1 on the others.
         n_pairs: the pairs of an arm's successive rows, or the rows if each is a whole transition.
         step: the length of a step, if the log has times, and `is_rounded` if they were rounded to it.
+        leaving: which arms left, if the log can show that.
+        are_steps_uneven: whether each row is one whole step, though the times between them are unequal.
+        variables: the other columns by heading, or for each that has neither numbers nor labels the reason.
+        named: the headings of those that the user asked to adjust for.
+        options: how the log was read.
     """
 
     states: tuple[str, ...]
@@ -74,11 +59,17 @@ class Log(NamedTuple):
     edges: Floats | None
     absorbing: Flags
     rows: Rows
+    steps: Ints
     moves: Moves
     latest: Ints
     n_pairs: int
     step: Step | None
     is_rounded: bool
+    leaving: Leaving | None
+    are_steps_uneven: bool
+    variables: dict[str, Variable | str]
+    named: list[str]
+    options: LogOptions
     notes: list[str]
 
 
@@ -93,33 +84,68 @@ def read_log(source: Any, options: LogOptions) -> Log:
         )
     else:
         table = frame_table(source, renamed)
-    table = table._replace(ignored=_ignored(table, options.ignore))
+    table = table._replace(ignored=_headings(table, "ignore", options.ignore))
+    wanted = _wanted(table, options.unread)
+    others = _other_places(table, wanted)
+    named = _named_places(table, others, options)
     read = read_columns if table.sheet.frame is None else frame_columns
-    found, n_undated = _with_times(read(table, _wanted(table, options.unread)))
+    found, n_undated = _with_times(read(table, wanted, [*others.values()]))
     cost, cost_notes = _costs(table, found)
-    log = _numbered(found, cost, options, {Cause.NO_TIME: n_undated})
-    return log._replace(notes=[*table.notes, *cost_notes, *log.notes])
+    log = _numbered(found, cost, options, {Cause.NO_TIME: n_undated}, named)
+    variables = {title: _variable(found, title, place, log.rows) for title, place in others.items()}
+    for title in named:
+        if isinstance(reason := variables[title], str):
+            raise InputError(reason)
+    return log._replace(variables=variables, notes=[*table.notes, *cost_notes, *log.notes])
 
 
-def _ignored(table: Table, ignore: Iterable[str] | str | None) -> list[str]:
+def _headings(table: Table, name: str, given: Labels) -> list[str]:
+    """Read the option with this `name`, which lists some of the table's columns."""
     headings = set(map(heading, table.header.cells))
-    names = _listed("ignore", ignore, lambda name: heading(name) in headings)
-    if unknown := [name for name in names if heading(name) not in headings]:
+    titles = listed_labels(name, given, lambda title: heading(title) in headings)
+    if unknown := [title for title in titles if heading(title) not in headings]:
         raise InputError(
-            f"ignore names {unknown[0]!r}, but the columns are {first_few(table.header.cells, 12)}"
+            f"{name} names {unknown[0]!r}, but the columns are {first_few(table.header.cells, 12)}"
         )
-    return names
+    return titles
 
 
-def _listed(option: str, given: object, is_known: Callable[[str], bool]) -> list[str]:
-    """Read an option that is a list of labels, or one label, or text with commas between them."""
-    if isinstance(given, str):
-        return split_labels(given, is_known)
-    if isinstance(given, Iterable):
-        return [*map(str, given)]
-    if not isinstance(given, int | np.integer | None):
-        raise InputError(f"{option} must be a list of labels, not {given!r:.60}")
-    return [] if given is None else [str(given)]
+def _other_places(table: Table, wanted: list[str]) -> dict[str, int]:
+    """Return the place of each column that is neither `wanted` nor ignored, by its heading."""
+    taken = {*table.places_of(wanted), *table.places("reward")}
+    ignored = {"", *map(heading, table.ignored)}
+    places: dict[str, int] = {}
+    for place, title in enumerate(table.header.cells):
+        if place not in taken and heading(title) not in ignored:
+            places[f"{title} (column {place + 1})" if title in places else title] = place
+    return places
+
+
+def _named_places(table: Table, others: dict[str, int], options: LogOptions) -> dict[str, int]:
+    """Return those of the `others` that the user asked to adjust for."""
+    named: dict[str, int] = {}
+    for given in _headings(table, "adjust", options.adjust if options.adjusts else None):
+        same = {
+            title: at for title, at in others.items() if heading(table.header.cells[at]) == heading(given)
+        }
+        if len(same) > 1:
+            raise InputError(f"line {table.header.line}: the column {given!r} appears twice")
+        if not same:
+            raise InputError(
+                f"adjust names {given!r}, but that column is ignored, or is one of the model's own"
+            )
+        named |= same
+    return named
+
+
+def _variable(found: Columns, title: str, place: int, rows: Rows) -> Variable | str:
+    if place not in found.others:
+        return f"the column {title!r} must be a flat sequence with a value for each row"
+    try:
+        values, codes = read_variable(found.others[place], lambda row: f"{found.place(row)}, {title}")
+    except InputError as reason:
+        return str(reason)
+    return Variable(values, codes[rows.source])
 
 
 def _wanted(table: Table, unread: Collection[str]) -> list[str]:
@@ -149,8 +175,7 @@ def _with_times(found: Columns) -> tuple[Columns, int]:
     if not has_time.any():
         raise InputError("the column 'time' is empty")
     dated = np.flatnonzero(has_time[time.codes])
-    by_name = {name: column.only(dated) for name, column in found.by_name.items()}
-    return Columns(by_name, lambda row: found.place(dated[row])), len(time.codes) - len(dated)
+    return found.only(dated), len(time.codes) - len(dated)
 
 
 def _costs(table: Table, found: Columns) -> tuple[Floats, list[str]]:
@@ -184,13 +209,28 @@ def _measurements(found: Columns, name: str) -> Floats:
     return labels.read_measurements(found.by_name[name], lambda row: f"{found.place(row)}, {name}")
 
 
-def _numbered(found: Columns, cost: Floats, options: LogOptions, unused: dict[Cause, int]) -> Log:
-    columns, place = found
-    if "next_state" in columns and (options.every or options.hidden):
+def _require_options_apply(columns: Collection[str], options: LogOptions) -> None:
+    given = [name for name in ("every", "hidden", "state_after", "carry_action") if getattr(options, name)]
+    if "next_state" in columns and given:
         raise InputError(
-            f"{'every' if options.every else 'hidden'} has no meaning for a log with the column next_state, "
-            "where each row is one whole step"
+            f"{given[0]} has no meaning for a log with the column next_state, where each row is one whole "
+            "step"
         )
+    if options.hidden and options.carry_action:
+        raise InputError("with hidden every action shows the state, so carry_action has no step to fill")
+    if options.hidden and options.state_after:
+        raise InputError(
+            "with hidden an action shows the state that it meets, so state_after cannot be given"
+        )
+    if options.leaving_reward is not None and (options.hidden or not {"arm", "time"} <= set(columns)):
+        raise InputError("leaving_reward needs the columns arm and time, and states that are not hidden")
+
+
+def _numbered(
+    found: Columns, cost: Floats, options: LogOptions, unused: dict[Cause, int], named: dict[str, int]
+) -> Log:
+    columns, place, others = found
+    _require_options_apply(columns, options)
     arms, arm_notes = (
         labels.read_arms(columns["arm"], columns.get("time"), place) if "arm" in columns else (None, [])
     )
@@ -202,16 +242,26 @@ def _numbered(found: Columns, cost: Floats, options: LogOptions, unused: dict[Ca
         found, action, unused[Cause.STATE_AT_REST] = _seen_only_at_actions(found, action, options.blank_rests)
     states, state, next_state = _states(found, options)
     reward = _measurements(found, "reward") if "reward" in columns else None
-    rows = Rows(arms and arms.codes, types and types.codes, state, action, reward, cost)
+    rows = Rows(
+        arms and arms.codes,
+        types and types.codes,
+        state,
+        action,
+        reward,
+        cost,
+        np.arange(len(state), dtype=np.int32),
+    )
 
     time_notes: list[str] = []
     if arms and "time" in columns:
-        spacing = Spacing(options.every, skips_steps=options.hidden and not (action == 0).any())
+        spacing = Spacing(read_every(options.every), skips_steps=options.hidden and not (action == 0).any())
         timeline, time_notes = find_timeline(arms.codes, columns["time"], options.order, spacing, place)
         facts = [state, action, *cost, *(column for column in (reward, next_state) if column is not None)]
+        if timeline.repeats.size:
+            facts += [others[at].codes for at in named.values() if at in others]
         _require_exact_repeats(timeline.repeats, facts, arms, place)
         unused[Cause.REPEATED] = timeline.repeats.shape[1]
-        rows = rows.only(timeline.rows)
+        rows = rows.only(timeline.rows)._replace(time=timeline.time)
     else:
         timeline = Timeline(
             np.arange(len(state)), np.full(len(state), -1), np.zeros((2, 0), int), None, False
@@ -220,6 +270,7 @@ def _numbered(found: Columns, cost: Floats, options: LogOptions, unused: dict[Ca
         _let_blanks_rest(rows, (timeline.steps < 0) & (next_state is None))
 
     steps = timeline.steps
+    are_steps_uneven = False
     if next_state is None:
         n_pairs = count_true(steps >= 0)
         first, second = transitions.successive_readings(rows.state, steps)
@@ -227,16 +278,38 @@ def _numbered(found: Columns, cost: Floats, options: LogOptions, unused: dict[Ca
         if (steps == 0).any():
             rows, steps = transitions.one_row_a_step(rows, steps, absorbing)
             unused[Cause.SAME_STEP] = len(timeline.rows) - len(steps)
-        moves = transitions.moves_in_time(rows, steps, absorbing, options.hidden)
         now = rows.state
     else:
         next_state = next_state[timeline.rows]
         n_pairs = len(next_state)
         is_read = (rows.state >= 0) & (next_state >= 0)
         absorbing = _absorbing(states, rows.state[is_read], next_state[is_read], options)
-        moves = transitions.moves_in_rows(rows, next_state, absorbing)
+        are_steps_uneven = follow_up.are_uneven_steps(rows, next_state, steps)
         now = np.where(next_state >= 0, next_state, rows.state)
+    n_missing = count_true(rows.state < 0)
+    if options.state_after and rows.time is not None:
+        rows, steps = follow_up.with_states_first(rows, steps, options.carry_action)
+        now = rows.state
+
+    leaving = None
+    if rows.time is not None and not options.hidden:
+        leaving = follow_up.find_leaving(rows, steps, np.append(absorbing, False)[now], timeline.is_rounded)
+    if leaving and options.leaving_reward is not None:
+        states, absorbing = _with_state_of_leaving(states, absorbing)
+        if next_state is None:
+            rows, steps = follow_up.with_leaving(rows, steps, leaving.last_rows, len(absorbing) - 1)
+            n_pairs += len(steps) - len(now)
+            now = rows.state
+        else:
+            next_state[leaving.last_rows] = len(absorbing) - 1
+
+    if next_state is None:
+        moves = transitions.moves_in_time(rows, steps, absorbing, options.hidden, options.carry_action)
+    else:
+        moves = transitions.moves_in_rows(rows, next_state, absorbing)
     unused |= moves.unused
+    if options.state_after:  # the rows that were added lack a state too
+        unused[Cause.MISSING_STATE] = n_missing
     return Log(
         states=states.labels,
         actions=actions,
@@ -245,13 +318,28 @@ def _numbered(found: Columns, cost: Floats, options: LogOptions, unused: dict[Ca
         edges=states.edges,
         absorbing=absorbing,
         rows=rows,
+        steps=steps,
         moves=moves._replace(unused={cause: unused[cause] for cause in Cause if unused.get(cause)}),
         latest=_latest(now, steps),
         n_pairs=n_pairs,
         step=timeline.step if next_state is None else None,
         is_rounded=timeline.is_rounded and next_state is None,
+        leaving=leaving,
+        are_steps_uneven=are_steps_uneven,
+        variables={},
+        named=[*named],
+        options=options,
         notes=[*arm_notes, *type_notes, *states.notes, *time_notes],
     )
+
+
+def _with_state_of_leaving(states: labels.States, absorbing: Flags) -> tuple[labels.States, Flags]:
+    """Add a last state, for the arms that have left."""
+    taken = set(map(loose_text, states.labels))
+    label = next((label for label in LEFT if label not in taken), None)
+    if label is None:
+        raise InputError(f"the log has a state {LEFT[-1]!r} already, so leaving_reward cannot add one")
+    return states._replace(labels=(*states.labels, label)), np.append(absorbing, True)
 
 
 def _states(found: Columns, options: LogOptions) -> tuple[labels.States, Ints, Ints | None]:
@@ -268,7 +356,7 @@ def _states(found: Columns, options: LogOptions) -> tuple[labels.States, Ints, I
     def place(row: int) -> str:
         return f"{found.place(row % n_rows)}, {'state' if row < n_rows else 'next_state'}"
 
-    states = labels.read_states(both, options.bins, options.named_states, place)
+    states = labels.read_states(both, options.bin_numbers, options.named_states, place)
     return states, states.codes[:n_rows], None if after is None else states.codes[n_rows:]
 
 
@@ -315,7 +403,7 @@ def _absorbing(states: labels.States, state: Ints, next_state: Ints, options: Lo
     is_scale = scale_of(states.labels, states.edges) is not None
     absorbing = transitions.never_left(state, next_state, len(states.labels), is_scale)
     known = label_numbers(states.labels, or_numbers=False)
-    for label in _listed("absorbing", options.absorbing, lambda text: number_of(known, text) >= 0):
+    for label in listed_labels("absorbing", options.absorbing, lambda text: number_of(known, text) >= 0):
         if number_of(known, label) < 0:
             raise InputError(f"absorbing names {label!r}, but the log has {first_few(states.labels, 12)}")
         absorbing[number_of(known, label)] = True

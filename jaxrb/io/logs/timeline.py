@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.base.arguments import option
-from jaxrb.base.arrays import Ints
+from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
 from jaxrb.io.columns import Column
@@ -30,6 +30,7 @@ class Timeline(NamedTuple):
         repeats: [2, m] the rows that are left out, each under the row with the same arm and time.
         step: the length of a step, or None if no arm has two rows.
         is_rounded: whether the times were rounded to whole steps.
+        time: [n] the steps since the log's start, which need not be whole. It is None if `step` is.
     """
 
     rows: Ints
@@ -37,6 +38,7 @@ class Timeline(NamedTuple):
     repeats: Ints
     step: Step | None
     is_rounded: bool
+    time: Floats | None = None
 
 
 def find_timeline(
@@ -125,7 +127,8 @@ def _timeline(arm: Ints, codes: Ints, reading: Reading, spacing: Spacing) -> Tim
     later = in_order[1:][goes_on[:-1]]
     step = choose_step(scales, earlier, later, spacing)
     steps[goes_on], is_rounded = count_steps(scales, step, earlier, later)
-    return Timeline(rows, steps, repeats, step, is_rounded)
+    time = scales[step.unit] / step.size
+    return Timeline(rows, steps, repeats, step, is_rounded, (time - time.min())[in_order])
 
 
 def _sorted(key: Ints) -> tuple[Ints, Ints]:

@@ -32,7 +32,8 @@ class Rows(NamedTuple):
     """Holds a log's rows as numbers. Each array is [rows], but `cost` is [B, rows].
 
     `state` and `action` are positions among the labels, with −1 for one that is missing. `reward` and `cost`
-    are NaN where they are missing. `arm`, `kind` and `reward` are None if the log has no such column.
+    are NaN where they are missing. `time` counts steps from the log's start, and `source` is the row of the
+    table that the action is from. `arm`, `kind`, `reward` and `time` are None if the log has no such column.
     """
 
     arm: Ints | None
@@ -41,6 +42,8 @@ class Rows(NamedTuple):
     action: Ints
     reward: Floats | None
     cost: Floats
+    source: Ints
+    time: Floats | None = None
 
     def only(self, rows: Ints | Flags) -> "Rows":
         """Return these `rows` alone."""
@@ -103,10 +106,11 @@ def one_row_a_step(rows: Rows, steps: Ints, absorbing: Flags) -> tuple[Rows, Int
     return rows.only(kept), steps[steps != 0]
 
 
-def moves_in_time(rows: Rows, steps: Ints, absorbing: Flags, hidden: bool) -> Moves:
+def moves_in_time(rows: Rows, steps: Ints, absorbing: Flags, hidden: bool, carries_action: bool) -> Moves:
     """Find the transitions in `rows` that are in order of arm and time, with `steps` [rows] to the next.
 
-    If states are `hidden`, a row at rest has no reading to miss.
+    If states are `hidden`, a row at rest has no reading to miss. If the log `carries_action`, a step with no
+    row has the action of the row before it.
     """
     state = rows.state
     first, second = successive_readings(state, steps)
@@ -138,7 +142,7 @@ def moves_in_time(rows: Rows, steps: Ints, absorbing: Flags, hidden: bool) -> Mo
     next_state = np.full(len(state), -1, np.int32)
     next_state[first] = np.where(is_used & (length == 1), target, -1)
     long = np.flatnonzero(is_used & (length > 1))
-    path, paths = _paths(rows.action, steps, first[long], length[long])
+    path, paths = _paths(rows.action, steps, first[long], length[long], carries_action)
     return Moves(next_state, first[long], target[long], path, paths, unused)
 
 
@@ -166,7 +170,9 @@ def _before(amounts: np.ndarray) -> Ints:
     return np.cumsum(amounts, dtype=np.int64) - amounts
 
 
-def _paths(action: Ints, steps: Ints, origin: Ints, length: Ints) -> tuple[Ints, list[list[int]]]:
+def _paths(
+    action: Ints, steps: Ints, origin: Ints, length: Ints, carries_action: bool
+) -> tuple[Ints, list[list[int]]]:
     """Return the `path` [n] and the `paths` of the `length` [n] steps that begin at the rows `origin` [n]."""
     path = np.zeros(len(origin), np.int64)
     paths: list[list[int]] = []
@@ -176,8 +182,8 @@ def _paths(action: Ints, steps: Ints, origin: Ints, length: Ints) -> tuple[Ints,
     for n_steps in np.unique(length).tolist():
         which = np.flatnonzero(length == n_steps)
         times = time[origin[which], None] + np.arange(n_steps)
-        row = np.searchsorted(time, times)
-        actions = np.where(time[row] == times, action[row], NO_ROW).astype(np.int8)
+        row = np.searchsorted(time, times, "right") - 1
+        actions = np.where((time[row] == times) | carries_action, action[row], NO_ROW).astype(np.int8)
         _, first, same = np.unique(
             actions.view(f"V{n_steps}").ravel(), return_index=True, return_inverse=True
         )

@@ -1,0 +1,1 @@
+"""The checks that a fit makes of its own log, and the weights that adjust it."""
