@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrb.base.arrays import Flags, Floats
+from jaxrb.base.arrays import Floats
 from jaxrb.base.record import Record
 from jaxrb.io.logs.read import Log
 
@@ -42,19 +42,17 @@ def mean_changes(P: Floats, rewards: Floats, visits: Floats) -> Floats:
     return np.einsum("ksa,ks->sa", changes(P, rewards), visits / visits.sum(0))
 
 
-def effect_records(log: Log, is_known: Flags, crude: Floats, adjusted: Floats, se: Floats) -> list[Effect]:
-    """Return a record for each entry of the arrays [S, A − 1]."""
-
-    def number(table: Floats, place: tuple[int, ...]) -> float | None:
-        return float(table[place]) if is_known[place] else None
-
+def effect_records(log: Log, crude: Floats, adjusted: Floats, se: Floats) -> list[Effect]:
+    """Return a record for each entry of the arrays [S, A − 1], in which NaN is what the log cannot show."""
+    tables = {"crude": crude, "adjusted": adjusted, "se": np.where(np.isnan(adjusted), np.nan, se)}
     return [
         Effect(
-            state=log.states[place[0]],
-            action=log.actions[place[1] + 1],
-            crude=number(crude, place),
-            adjusted=number(adjusted, place),
-            se=number(se, place),
+            state=log.states[state],
+            action=log.actions[action + 1],
+            **{
+                name: None if np.isnan(one[state, action]) else float(one[state, action])
+                for name, one in tables.items()
+            },
         )
-        for place in np.ndindex(is_known.shape)
+        for state, action in np.ndindex(crude.shape)
     ]

@@ -249,7 +249,9 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
         for one in (apart if crude is models else crude.with_actions_apart(), apart)
     )
     se = (errors if apart is models else standard_errors(in_long_run, lp, apart, mean_rewards)).effects
-    is_known = ~forbidden[:, 1:] & ~guessed[:, :1]
+    is_unseen = forbidden[:, 1:] | guessed[:, :1]
+    plain[is_unseen] = np.nan
+    adjusted[is_unseen | review.lacks_overlap[:, None]] = np.nan
     group, state, action, _, count = crude.evidence.one_step
     seen = np.zeros(shape, np.int64)
     np.add.at(seen, (tally.type_of_group[group], state, action), count)
@@ -269,7 +271,7 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
         multi_step=len(log.moves.origin),
         unused={cause.value: count for cause, count in log.moves.unused.items()},
         P_se=errors.P,
-        effects=effect_records(log, is_known, plain, adjusted, se),
+        effects=effect_records(log, plain, adjusted, se),
         checks=list(review.checks),
         assumption=review.assumption,
     )

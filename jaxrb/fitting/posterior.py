@@ -48,7 +48,7 @@ class Drawn(NamedTuple):
 
 
 class Posterior:
-    """Holds what is known of P, for a model with the `shape` (K, S, A). `pooled` explains the other arguments.
+    """Holds what is known of P, for a model with the `shape` (K, S, A). See `pooled` for the other arguments.
 
     Attributes:
         P: [K, S, A, S] each type's estimate.

@@ -135,7 +135,7 @@ def _counts(result: "jaxrb.Fit") -> Table:
 
 def _effects(result: "jaxrb.Fit") -> list[Block]:
     """Show the effects, or of many the clearest."""
-    known = [effect for effect in result.effects if effect.se]
+    known = [effect for effect in result.effects if effect.crude is not None and effect.se != 0]
     clearest = sorted(known, key=lambda effect: -abs((effect.adjusted or 0) / (effect.se or 1)))[
         :_MOST_STATES
     ]

@@ -11,6 +11,7 @@ from jaxrb.base.arrays import Flags, Floats, Ints
 LEVEL = 0.005
 # A comparison needs to be as precise as a mean of so many rows.
 _LEAST_SIZE = 10
+_SAMPLE = 10**5
 _TINY = 1e-300
 
 
@@ -73,24 +74,28 @@ class Contrast(NamedTuple):
         return Estimate(totals(size * self.value) / np.maximum(total, _TINY), error, len(self.influence))
 
 
-class Cells:
-    """Sorts rows by their `unit` [rows] and their `cell` [rows], in the `shape` (units, K, S).
+class Cells(NamedTuple):
+    """Holds some `rows` [n] of a log, each with its `cell` [n], which is type·S + state.
 
-    A cell is type·S + state, or else −1 for a row to skip. `rows` [n] are the others.
+    `key` [n] is the place of its unit and its cell in the `shape` (units, K, S).
     """
 
-    def __init__(self, unit: np.ndarray, cell: Ints, shape: tuple[int, int, int]) -> None:
-        self._shape = shape
-        self.rows = np.flatnonzero(cell >= 0)
-        self.cell = cell[self.rows].astype(np.intp)
-        self._key = unit[self.rows].astype(np.intp) * (shape[1] * shape[2]) + self.cell
+    rows: Ints
+    cell: Ints
+    key: Ints
+    shape: tuple[int, int, int]
+
+    def only(self, is_kept: Flags) -> "Cells":
+        """Return those of the rows that are marked [n]."""
+        return Cells(self.rows[is_kept], self.cell[is_kept], self.key[is_kept], self.shape)
 
     def sums(
         self, outcome: Floats, side: Ints | Flags, n_sides: int, weights: Floats | None = None
     ) -> Floats:
         """Return the sums [4, units, K, S, sides] that a `contrast` needs, from arrays [n]."""
-        key = self._key * n_sides + side
-        size = int(np.prod(self._shape)) * n_sides
+        key = self.key * np.intp(n_sides)
+        key += side
+        size = int(np.prod(self.shape)) * n_sides
         weighted = outcome if weights is None else weights * outcome
         count = np.bincount(key, weights, size)
         squares = count if weights is None else np.bincount(key, weights**2, size)
@@ -100,11 +105,18 @@ class Cells:
             np.bincount(key, weighted, size),
             np.bincount(key, weighted * outcome, size),
         ]
-        return np.array(moments, float).reshape(4, *self._shape, n_sides)
+        return np.array(moments, float).reshape(4, *self.shape, n_sides)
 
-    def above_the_mean(self, outcome: Floats, values: Floats) -> Estimate:
+    def above_the_mean(self, outcome: Floats, values: np.ndarray) -> Estimate:
         """Compare the `outcome` [n] where the `values` [n] are above their cell's mean with the rest."""
-        return against_first(self.sums(outcome, deviations(values, self.cell) > 1e-9, 2)).estimate()
+        sample = slice(None, None, len(values) // _SAMPLE + 1)
+        total, count = (
+            np.bincount(self.cell[sample], one, np.prod(self.shape[1:])) for one in (values[sample], None)
+        )
+        limit = (total / np.maximum(count, 1) + 1e-5 * np.abs(values[sample]).max(initial=0)).astype(
+            np.float32
+        )
+        return against_first(self.sums(outcome, values > limit[self.cell], 2)).estimate()
 
 
 def contrast(one: Floats, other: Floats) -> Contrast:

@@ -1,5 +1,6 @@
 """What was known when each row's action was chosen: the arm's history, the period, and other columns."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _SHARE_LEVELS = 64
 _FEW = 4
 # A past share starts at the log's mean, which counts as so many rows.
 _PRIOR_ROWS = 2
+_SAMPLE = 10**5
 # The class of each number of steps. Any more are in the last.
 _CLASS_OF_STEPS = np.repeat(np.arange(7, dtype=np.uint8), [1, 1, 1, 1, 2, 4, 1])
 
@@ -55,21 +57,26 @@ class History:
         assert rows.time is not None
         self.is_first = np.append(True, log.steps[:-1] < 0)
         self._starts = np.flatnonzero(self.is_first)
-        self._lengths = np.diff(self._starts, append=len(log.steps))
         state = rows.state
         if state.min() < 0:
             state = state[_latest((state >= 0) | self.is_first)]
         self.last_state = np.where(self.is_first, -1, np.roll(state, 1))
         self.last_action = np.where(self.is_first, -1, np.roll(rows.action, 1))
-        self.spell = rows.time - rows.time[_latest((state != self.last_state) | self.is_first)]
+        time = rows.time.astype(np.float32)
+        self.spell = time - time[_latest((state != self.last_state) | self.is_first)]
 
-    def past_mean(self, values: Floats, codes: Ints) -> Floats:
+    def past_mean(self, values: Floats, codes: Ints) -> np.ndarray:
         """Return the mean over each arm's earlier rows of `values` [n] at `codes` [rows], skipping any −1."""
-        is_known = codes >= 0
-        mean = np.bincount(codes + 1, minlength=len(values) + 1)[1:] @ values / max(is_known.sum(), 1)
-        return mean + self._past_sum(np.append(values - mean, 0)[codes]) / (
-            self._past_sum(is_known) + _PRIOR_ROWS
+        sample = codes[:: len(codes) // _SAMPLE + 1]
+        mean = values[sample[sample >= 0]].mean() if sample.max() >= 0 else 0.0
+        past = self._past_sum(np.append(values - mean, 0).astype(np.float32)[codes])
+        past /= (
+            self._past_sum((codes >= 0).astype(np.float32)) + _PRIOR_ROWS
+            if codes.min() < 0
+            else self._n_earlier
         )
+        past += mean
+        return past
 
     def covariates(self, worth: Floats) -> list[Covariate]:
         """Return the history and the period, for a log whose states have a `worth` [S]."""
@@ -96,11 +103,16 @@ class History:
         period = rows.time * min(1, (_LEVELS - 1) / max(rows.time.max(), 1)) + 0.5
         return [*found, Covariate(PERIOD, period.astype(np.int16), _LEVELS, _KNOTS_OF_TIME)]
 
+    @cached_property
+    def _n_earlier(self) -> np.ndarray:
+        return self._past_sum(np.ones(len(self.is_first), np.float32)) + _PRIOR_ROWS
+
     def _past_sum(self, amounts: np.ndarray) -> np.ndarray:
-        before = amounts.cumsum()
-        before -= amounts
-        before -= np.repeat(before[self._starts], self._lengths)
-        return before
+        # Each arm's first row takes away the total of the arm before, so that the running sum stays small.
+        changes = np.zeros(len(amounts))
+        changes[1:] = amounts[:-1]
+        changes[self._starts[1:]] -= np.add.reduceat(amounts, self._starts, dtype=float)[:-1]
+        return changes.cumsum(out=changes).astype(np.float32)
 
 
 def of_column(title: str, variable: Variable) -> Covariate:

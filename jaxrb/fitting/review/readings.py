@@ -79,9 +79,12 @@ class Readings:
         """Sort the choices that are `is_used` [rows], by their own state or by another `state` [rows]."""
         n_states = len(self.log.states)
         state = self.log.rows.state if state is None else state
-        cell = self.kind.astype(np.int32) * n_states + state
-        is_used = is_used & self.is_choice & (state >= 0) & (self.log.rows.state >= 0)
-        return Cells(self._unit, np.where(is_used, cell, -1), (self._n_units, self.n_types, n_states))
+        rows = np.flatnonzero(is_used & self.is_choice & (state >= 0) & (self.log.rows.state >= 0)).astype(
+            np.int32
+        )
+        cell = self.kind[rows].astype(np.int32) * n_states + state[rows].astype(np.int32)
+        key = self._unit[rows].astype(np.int32) * (self.n_types * n_states) + cell
+        return Cells(rows, cell, key, (self._n_units, self.n_types, n_states))
 
     def of_pairs(self, weights: Floats | None) -> Floats | None:
         """Return the `weights` [rows] of the rows that begin a pair, if there are any."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.base.arrays import Floats
+from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.fitting.review.covariates import History
 from jaxrb.fitting.review.readings import Readings
@@ -15,11 +15,15 @@ from jaxrb.model.evidence import FitCheck
 
 
 class Review(NamedTuple):
-    """Holds the `checks`, what the fit's `assumption` then is, and the `weights` [rows] if it is adjusted."""
+    """Holds the `checks`, what the fit's `assumption` then is, and the `weights` [rows] if it is adjusted.
+
+    `lacks_overlap` [S] marks the states in which the log cannot tell what acting does.
+    """
 
     checks: tuple[FitCheck, ...]
     assumption: str
     weights: Floats | None
+    lacks_overlap: Flags
 
     @property
     def warnings(self) -> list[str]:
@@ -37,14 +41,16 @@ def review_log(log: Log, rewards: Floats, by: str, n_arms: int | None) -> Review
     """Check a `log` whose states earn the `rewards` [S], for a fit `by` that of `n_arms` arms."""
     readings = Readings(log, rewards)
     history = None if log.rows.time is None else History(log)
-    checks, weights, assumption = check_selection(readings, history)
+    checks, lacks_overlap, weights, assumption = check_selection(readings, history)
     checks += [
         check_leaving(readings, weights, n_arms),
         check_drift(readings, weights),
         check_history(readings, history, by),
         check_timing(readings, history),
     ]
-    return Review(tuple(checks), assumption, None if weights is None else _as_counts(log, weights))
+    return Review(
+        tuple(checks), assumption, None if weights is None else _as_counts(log, weights), lacks_overlap
+    )
 
 
 def _as_counts(log: Log, weights: Floats) -> Floats:

@@ -12,6 +12,7 @@ from jaxrb.fitting.review.contrasts import LEVEL, strongest
 from jaxrb.fitting.review.covariates import Covariate, History, of_column
 from jaxrb.fitting.review.propensity import MOST_WEIGHT, Choices, Propensity
 from jaxrb.fitting.review.readings import Readings, failed, not_tested, passed
+from jaxrb.io.logs.read import Log
 from jaxrb.model.evidence import ASSUMPTION, FitCheck
 
 # Weights have moved an effect only if chance would seldom move it so far.
@@ -27,9 +28,13 @@ _MOST = 0.5
 
 
 class Selection(NamedTuple):
-    """Holds the `checks` selection, columns and overlap, any `weights` [rows], and the fit's `assumption`."""
+    """Holds the `checks` selection, columns and overlap, any `weights` [rows], and the fit's `assumption`.
+
+    `lacks_overlap` [S] marks the states in which the log cannot tell what acting does.
+    """
 
     checks: list[FitCheck]
+    lacks_overlap: Flags
     weights: Floats | None = None
     assumption: str = ASSUMPTION
 
@@ -38,7 +43,7 @@ def check_selection(readings: Readings, history: History | None) -> Selection:
     """Test whether the state alone explains the actions, and find the weights that make up for it if not."""
     log = readings.log
     if log.options.hidden:
-        return _of_hidden_states(log.named)
+        return _of_hidden_states(log)
     choices = Choices(readings, history.last_state if history else None)
     columns = {
         title: of_column(title, one) for title, one in log.variables.items() if not isinstance(one, str)
@@ -72,25 +77,22 @@ def check_selection(readings: Readings, history: History | None) -> Selection:
             f"The fit assumes that actions were chosen on the logged state, {_names(known, 'and')}, and on "
             "nothing that the log leaves out."
         )
-    checks = [
-        check,
-        _check_columns(readings, choices, known, columns, weights),
-        _check_overlap(readings, choices, propensity, history),
-    ]
-    return Selection(checks, weights, assumption)
+    overlap, lacks_overlap = _check_overlap(readings, choices, propensity, history)
+    checks = [check, _check_columns(readings, choices, known, columns, weights), overlap]
+    return Selection(checks, lacks_overlap, weights, assumption)
 
 
-def _of_hidden_states(named: list[str]) -> Selection:
-    reason = "the state is hidden where an arm was left alone, so those rows cannot be compared"
+def _of_hidden_states(log: Log) -> Selection:
+    reason = "the state is hidden where an arm was left alone"
     checks = [not_tested(name, reason) for name in ("selection", "columns", "overlap")]
-    if named:
+    if log.named:
         text = (
-            f"The fit could not be adjusted for {first_few([*map(repr, named)])}, as {reason}. If the "
+            f"The fit could not be adjusted for {first_few([*map(repr, log.named)])}, as {reason}. If the "
             "actions were chosen on that, the effects are biased. Make it the type, with "
             f"{option('by', 'type')}, or fit each of its values apart."
         )
         checks[0] = failed("selection", text, withholds=True)
-    return Selection(checks)
+    return Selection(checks, np.full(len(log.states), False))
 
 
 def _names(covariates: Iterable[Covariate | str], last_word: str) -> str:
@@ -194,8 +196,8 @@ def _check_columns(
 
 def _check_overlap(
     readings: Readings, choices: Choices, propensity: Propensity | None, history: History | None
-) -> FitCheck:
-    """Look for states in which most of those who were acted on are unlike anyone who was left alone."""
+) -> tuple[FitCheck, Flags]:
+    """Look for the states [S] in which most of those acted on are unlike anyone who was left alone."""
     log = readings.log
     rows = readings.pairs.rows
     action = readings.action
@@ -203,43 +205,49 @@ def _check_overlap(
         is_new = (action == 0) | (action != history.last_action[rows])
         rows = rows[is_new]
         action = action[is_new]
-    state = log.rows.state[rows]
     stratum = choices.stratum[rows]
+    n_states = len(log.states)
 
-    def totals(amounts: Floats | Flags) -> Floats:
-        by_state = np.bincount(state, amounts, len(log.states))
+    def by_stratum(amounts: Floats | Flags | None) -> Floats:
+        return np.bincount(stratum, amounts, len(choices.shares)).astype(float)
+
+    def totals(amounts: Floats) -> Floats:
+        by_state = amounts.reshape(readings.n_types, -1)[:, :n_states].sum(0)
         return np.append(by_state, by_state.sum())
 
-    usual = choices.shares[stratum, 0]
-    # Between two readings, an arm rests in the steps that have no row.
-    rests = np.bincount(stratum, action == 0, len(choices.shares))
-    if _rests_between_readings(readings):
-        rests += _FEW_RESTS
-    is_rare = (rests < _FEW_RESTS)[stratum] & (usual < _MOST)
-    ratio = np.ones(len(rows)) if propensity is None else propensity.ratios[0, rows]
-    acted = totals(action > 0)
-    alone = totals((action > 0) & (is_rare | (MOST_WEIGHT * ratio < 1)))
-    information = totals(~is_rare * usual * ratio * (1 - usual * ratio)) / np.maximum(
-        totals(usual * (1 - usual)), 1e-9
-    )
+    size = by_stratum(None)
+    n_acted = by_stratum(action > 0)
+    usual = choices.shares[:, 0]
+    is_rare = (size - n_acted < _FEW_RESTS) & (usual < _MOST) & (not _rests_between_readings(readings))
+    n_alone = np.zeros(len(size))
+    by_state_alone = size * usual * (1 - usual)
+    with_covariates = by_state_alone
+    if propensity:
+        ratio = propensity.ratios[0, rows]
+        n_alone = by_stratum((action > 0) & (MOST_WEIGHT * ratio < 1))
+        with_covariates = usual * by_stratum(ratio) - usual**2 * by_stratum(ratio**2)
+    acted = totals(n_acted)
+    alone = totals(np.where(is_rare, n_acted, n_alone))
+    information = totals(~is_rare * with_covariates) / np.maximum(totals(by_state_alone), 1e-9)
     is_judged = acted >= max(_ENOUGH_ACTIONS, _ENOUGH_SHARE * acted[-1])
-    lacking = np.flatnonzero(is_judged & (alone > _MOST * acted) & (information < _MOST))
-    if not lacking.size:
-        return passed("overlap", "Those who were acted on can be compared with others who were left alone.")
+    is_lacking = (alone > _MOST * acted) & (information < _MOST)
+    if not (is_judged & is_lacking).any():
+        text = "Those who were acted on can be compared with others who were left alone."
+        return passed("overlap", text), np.full(len(log.states), False)
 
-    worst = lacking[0]
+    worst = int(np.argmax(is_judged & is_lacking))
     where = readings.where(worst)
     cause = ""
     remedy = "Leave some of them alone at random, and fit again."
-    if propensity and totals((action > 0) & is_rare)[worst] < alone[worst] / 2:
-        cause = f" in {_names(propensity.names, 'and')}"
+    if propensity and totals(is_rare * n_acted)[worst] < alone[worst] / 2:
+        cause = f", by {_names(propensity.names, 'and')}"
         remedy += f" If the actions were assigned at random, give {option('adjust', 'none')}."
     text = (
         f"Of the {acted[worst]:,.0f} actions {where}, {alone[worst] / acted[worst]:.0%} went to arms that "
         f"were unlike all but a few of those left alone{cause}. No adjustment can make up for that, so the "
         f"log cannot tell what acting does for them. {remedy}"
     )
-    return failed("overlap", text, withholds=True)
+    return failed("overlap", text, withholds=True), is_lacking[:-1]
 
 
 def _rests_between_readings(readings: Readings) -> bool:

@@ -128,11 +128,9 @@ def check_history(readings: Readings, history: History | None, by: str) -> FitCh
     hidden = log.options.hidden
     if history is None or (by == "arm" and not hidden):
         return not_tested("history", "a fit by arm lets each arm's past count" if history else NO_TIMES)
-    surprises = np.zeros(len(log.steps))
-    surprises[readings.pairs.rows] = readings.surprises(readings.next_worth)
-    is_pair = np.zeros(len(log.steps), bool)
-    is_pair[readings.pairs.rows] = True
-    cells = readings.cells(is_pair & (history.last_state >= 0))
+    rows = readings.pairs.rows
+    has_past = history.last_state[rows] >= 0
+    cells = readings.pairs.only(has_past)
     rows = cells.rows
     earlier = {
         "were in a better state at the reading before": readings.worth[history.last_state[rows]],
@@ -140,8 +138,8 @@ def check_history(readings: Readings, history: History | None, by: str) -> FitCh
     }
     if not hidden:
         earlier["have been there for longer"] = history.spell[rows]
-        earlier["were acted on in the row before"] = (history.last_action[rows] > 0).astype(float)
-    surprises = surprises[rows]
+        earlier["were acted on in the row before"] = history.last_action[rows] > 0
+    surprises = readings.surprises(readings.next_worth)[has_past]
     least = least_difference(readings.next_worth)
     for what, values in earlier.items():
         estimate = cells.above_the_mean(surprises, values)

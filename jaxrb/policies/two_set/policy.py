@@ -44,6 +44,10 @@ class _Params(NamedTuple):
     uniforms: Uniforms
 
 
+# The build grows as the cube of the states, and a step as their square.
+_MOST_QUICK_STATES = 300
+
+
 def obstacle(bandit: Bandit) -> str | None:
     """Return why the policy does not apply to this model, or None if it does."""
     if len(bandit.types) > 1:
@@ -51,6 +55,13 @@ def obstacle(bandit: Bandit) -> str | None:
     if len(bandit.states) > MAX_DENSE_STATES:
         return f"it takes at most {MAX_DENSE_STATES:,} states: use lp-index"
     return None
+
+
+def why_slow(bandit: Bandit) -> str | None:
+    """Return why even a short run would take minutes, or None if it would not."""
+    if obstacle(bandit) or len(bandit.states) <= _MOST_QUICK_STATES:
+        return None
+    return f"with {len(bandit.states):,} states it could take minutes. Name it to run it"
 
 
 def build(problem: Problem) -> Policy:
@@ -107,4 +118,6 @@ def _rule(n_tiers: int, has_cone: bool) -> Rule:
     return Rule(Counts(first_groups, shortcut), _act)
 
 
-DEFINITION = Definition("two-set", build, PlotStyle("#0072B2", "o", "-"), obstacle, has_memory=True)
+DEFINITION = Definition(
+    "two-set", build, PlotStyle("#0072B2", "o", "-"), obstacle, has_memory=True, why_slow=why_slow
+)

@@ -102,5 +102,10 @@ def build(problem: Problem) -> Policy:
 
 
 DEFINITION = Definition(
-    "two-set-wide", build, PlotStyle("#6A3D9A", "$✦$", "-"), two_set.obstacle, has_memory=True
+    "two-set-wide",
+    build,
+    PlotStyle("#6A3D9A", "$✦$", "-"),
+    two_set.obstacle,
+    has_memory=True,
+    why_slow=two_set.why_slow,
 )
