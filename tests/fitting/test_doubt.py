@@ -86,7 +86,7 @@ def test_without_draws_or_evidence_the_fields_are_null_and_the_advice_says_what_
     for result in (off, old):
         assert (result.rows[0].gain, result.rows[0].gain_low, result.cost_of_not_knowing) == (None,) * 3
         assert "takes the fitted model as true" in result.advice and "No other policy" not in result.advice
-    assert (off.draws, old.draws, content["format_version"]) == (0, None, 4)
+    assert (off.draws, old.draws, content["format_version"]) == (0, None, 5)
 
 
 def test_when_time_allows_few_draws_it_says_so(helpful):

@@ -62,8 +62,8 @@ class Spacing(NamedTuple):
 
 def read_every(every: object) -> Step | None:
     """Read the option `every`, which is a number, or a number with h, d, w, m or y."""
-    if every is None:
-        return None
+    if every is None or isinstance(every, Step):
+        return every
     match = re.fullmatch(r"([0-9.]+(?:e-?[0-9]+)?) ?([hdwmy]?)", to_half_width(str(every)).strip().lower())
     if not match or (size := read_number(match[1], ".", "every")) <= 0:
         raise InputError(
