@@ -1,4 +1,4 @@
-"""Does a fit find the true effect of calls that were not made at random, and does `compare` then claim too much?"""
+"""Does a fit find the true effect of calls that were not random, and does `compare` claim too much?"""
 
 import sys
 from collections import Counter
@@ -14,7 +14,7 @@ Z_90 = 1.645
 
 
 class Repeat(NamedTuple):
-    """Holds one log's effect of a call on a lapsed patient, the checks that failed, and what `compare` said."""
+    """Holds the effect of a call on a lapsed patient, the checks that failed, and what `compare` said."""
 
     crude: float
     adjusted: float

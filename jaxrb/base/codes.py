@@ -25,6 +25,8 @@ class Code(StrEnum):
     BELIEFS_CUT_SHORT = auto()
     DEPENDS_ON_HIDDEN_STATE = auto()
     BEYOND_THE_BINS = auto()
+    UNUSUAL_FEATURE = auto()
+    UNKNOWN_GROUP = auto()
 
     # Warnings about a log and its fit.
     ROWS_LEFT_OUT = auto()
@@ -41,6 +43,7 @@ class Code(StrEnum):
     FIT_ADJUSTED = auto()
     FIT_IS_APPROXIMATE = auto()
     COSTS_AVERAGED = auto()
+    FEATURES_NOT_USED = auto()
 
     # Warnings from the theory.
     BOUND_OUT_OF_REACH = auto()

@@ -80,9 +80,15 @@ def to_its_error(values: Sequence[float | None], error: float | None) -> list[st
         if value is None
         else f"{value:.3g}"
         if decimals is None
-        else f"{round(value, decimals) + 0.0:.{decimals}f}"
+        else f"{round(value, decimals) + 0.0:,.{decimals}f}"
         for value in values
     ]
+
+
+def interval_text(value: float, low: float, high: float) -> tuple[str, str]:
+    """Write a value and its interval, with as many decimals as the width of that supports."""
+    texts = to_its_error([value, low, high], high - low)
+    return texts[0], f"{texts[1]} to {texts[2]}"
 
 
 def gap_text(row: dict[str, Any]) -> str:

@@ -19,6 +19,7 @@ MAX_TRACKED_ARMS = 10**6
 MAX_ROWS = 2 * 10**7
 MAX_FILE_BYTES = 64 * 2**20
 # A fit by arm of the most types, with its evidence, needs more.
+MAX_FEATURES = 100
 MAX_JSON_BYTES = 256 * 2**20
 # Arrays and workbooks may be as large as the largest P, with room for the rest of a model.
 MAX_UNPACKED_BYTES = 640 * 2**20

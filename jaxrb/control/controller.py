@@ -1,7 +1,7 @@
 """Run a policy on real arms, one period at a time."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.base.arguments import whole_number
+from jaxrb.base.arguments import option, whole_number
 from jaxrb.base.arrays import Floats, Ints
-from jaxrb.base.codes import Code, code_of
+from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.limits import MAX_SEED, MAX_STEPS
 from jaxrb.base.storage import locked
@@ -23,10 +23,11 @@ from jaxrb.io.json_files import require_format
 from jaxrb.model.alignment import logged_counts
 from jaxrb.model.bandit import Bandit, expand, require_bandit, with_pooled_type
 from jaxrb.model.fingerprint import fingerprint
-from jaxrb.model.views import space_of
+from jaxrb.model.views import fit_of, space_of
 from jaxrb.policies.core.choice import Choice, PolicyLike, applicable, choose, choose_for, is_function
 from jaxrb.policies.core.custom import ArmPolicy, contracts_of
 from jaxrb.policies.core.policy import Policy
+from jaxrb.policies.core.protocol import Arms
 from jaxrb.policies.registry import Entry, find_entry
 from jaxrb.theory.criterion import Horizon, read_criterion
 from jaxrb.theory.lp.numbering import canonical_form
@@ -36,18 +37,26 @@ _LOCK_SECONDS = 60
 _PICKLE_FORMAT = 1
 
 
-class Explained(NamedTuple):
-    """Holds a list of actions with its reasons.
+class _Columns(NamedTuple):
+    actions: Ints
+    index: Floats  # type: ignore[assignment]
+    rank: Ints
+
+
+class Explained(_Columns):
+    """Holds a list of actions with its reasons. It unpacks to the first three.
 
     Attributes:
         actions: [N] each arm's action.
         index: [N] each arm's index, or NaN if the policy has none.
-        rank: [N] each arm's place in the policy's order, from 1.
+        rank: [N] each arm's place in the policy's order, from 1. Among tied arms that order means nothing.
+        tied: [N] how many arms have the same index, with the arm itself. It is 0 for an arm with no state.
+        effect: [N] what its action adds to its next step's mean reward, or if it rests what the best one
+            would.
     """
 
-    actions: Ints
-    index: Floats  # type: ignore[assignment]
-    rank: Ints
+    tied: Ints | None = None
+    effect: Floats | None = None
 
 
 class Controller:
@@ -93,6 +102,7 @@ class Controller:
         # A function chooses once the arms are known, and again whenever their numbers or the budget change.
         self._function = policy if is_function(policy) else None
         self._chosen_for: Problem | None = None
+        self._newcomers: Floats | None = None
         self._last_policy: str | None = None
         if self._function is None:
             self._adopt(choose(policy, bandit))
@@ -131,6 +141,10 @@ class Controller:
         since: Any = None,
         uses: Any = None,
         last_action: Any = None,
+        features: Any = None,
+        available: Any = None,
+        groups: Any = None,
+        caps: Mapping[Any, int] | str | None = None,
     ) -> Any:
         """Choose each arm's action for this step.
 
@@ -145,11 +159,17 @@ class Controller:
                 and arms without names follow the model's counts in order. Under a fitted model, an arm of no
                 known type gets the pooled model, with a warning.
             step: where in the horizon today is, from 0. If left out, it is the number of earlier calls.
-            explain: for an index policy, also return each arm's index and rank.
+            explain: for an index policy, also return each arm's index, rank, ties and effect.
             since: with a cooldown or hidden states, the steps since each arm's last action, from 1. None or
                 NaN stands for never. With hidden states, `states` are those that were seen at that action.
             uses: with `max_uses`, how often each arm has been acted on.
             last_action: with hidden states and more than two actions, which of them each arm had last.
+            features: under a fit with features, a data frame or a mapping with a column for each. Only the
+                values of the arms that the fit has not seen are read.
+            available: whether each arm can be acted on. One that cannot rests, keeps its place in the memory,
+                and may have None as its state.
+            groups, caps: each arm's group, and the most actions that some of the groups may get, such as
+                {"north": 20}. They need an index policy. What a cap frees goes to the next best arms.
 
         Returns:
             The actions [N], in the order given. With two actions, 1 is to pull and 0 to rest. With `explain`,
@@ -161,8 +181,9 @@ class Controller:
         """
         optional = {"arm": None if arms is None else list(arms), "type": types}
         optional |= {"since": since, "uses": uses, "last_action": last_action}
+        optional |= {"features": features, "available": available, "group": groups}
         given = {name: column for name, column in optional.items() if column is not None}
-        seen = read_observations(self._bandit, given | {"state": states})
+        seen = read_observations(self._bandit, given | {"state": states}, caps)
         for note in seen.notes:
             warnings.warn(note, InputWarning, stacklevel=2)
 
@@ -185,33 +206,59 @@ class Controller:
 
         The memory advances only once `deliver` has taken the result and its warnings.
         """
+        if not np.array_equal(seen.newcomers, self._newcomers):  # type: ignore[arg-type]
+            self._newcomers = seen.newcomers
+            self._built = None
+            self._chosen_for = None
+            vars(self).pop("_with_newcomers", None)
         n_types = len(self._bandit.types)
         if self._function:
             self._call_function(self._problem(seen.types, budget))
-        kinds = np.append(self._stand_ins, n_types)[seen.types]
+        kinds = np.where(seen.types < n_types, self._stand_ins[seen.types % n_types], seen.types)
+        notes: list[str] = []
+        if self._choice.learns and seen.newcomers is not None:
+            kinds = kinds.clip(max=n_types)
+            self._newcomers = None
+            text = f"{self._choice.name} does not use features, so it takes all newcomers to be of one type."
+            notes.append(Note(Code.UNKNOWN_TYPE, text))
         problem, policy = self._build(self._problem(kinds, budget, self._choice.learns))
         bandit = problem.model
         states = seen.states
         if bandit is not self._bandit and (space := space_of(bandit)):
             states = space.number(states, *seen.history)
         cells = kinds * problem.n_states + states
+        is_restricted = seen.caps is not None or not seen.available.all()
+        deciding = (
+            self._for_available_arms(problem, policy, kinds, seen) if is_restricted else (problem, policy)
+        )
 
         def one_step(memory: Memory) -> tuple[Any, Memory]:
             time = self._step_of_horizon(step, memory.calls)
-            today = policy.by_step[time] if policy.by_step else policy
+            today = deciding[1].by_step[time] if deciding[1].by_step else deciding[1]
             if explain and not today.traits.has_priority_list:
                 raise InputError(
                     f"{policy.name} is not an index policy, so it has no index or rank to explain"
                 )
-            decision, learnt = _decide(problem, today, memory, cells, memory.places_of(seen.keys), time)
+            decision, learnt = _decide(deciding[0], today, memory, cells, seen, time)
             actions = decision.actions
+            # An arm that has no place yet is a newcomer next time too.
+            kept = np.flatnonzero(decision.places >= 0)
+            arms = seen.keys if len(kept) == len(actions) else [seen.keys[at] for at in kept]
             next_memory = Memory(
-                memory.seed, memory.calls + 1, seen.keys, decision.places, decision.last_step, learnt
+                memory.seed, memory.calls + 1, arms, decision.places[kept], decision.last_step, learnt
             )
-            result = Explained(actions, *decisions.explain(today, cells, actions)) if explain else actions
+            result: Any = actions
+            if explain:
+                index, rank, tied = decisions.explain(today, cells, actions, seen.available, seen.has_state)
+                result = Explained(actions, index, rank)
+                result.tied = tied
+                effects = decisions.effects(bandit, fit_of(self._bandit).shares, cells, actions)
+                result.effect = np.where(seen.has_state, effects, np.nan)
             no_budget = [note for note in problem.notes if code_of(note) is Code.NO_BUDGET]
-            why_empty = [] if actions.any() else no_budget or decisions.why_nobody(problem, time)
-            deliver(result, [*why_empty, *memory.notes, *policy.warnings])
+            why_empty = (
+                [] if actions.any() else no_budget or decisions.why_nobody(problem, time, is_restricted)
+            )
+            deliver(result, [*why_empty, *notes, *memory.notes, *policy.warnings])
             return result, next_memory
 
         if self._path is None:
@@ -234,6 +281,36 @@ class Controller:
             write_memory(self._path, self._owner, memory)
         return result
 
+    def _for_available_arms(
+        self, problem: Problem, policy: Policy, kinds: Ints, seen: Observed
+    ) -> tuple[Problem, Policy]:
+        """Return the problem and the policy that decide for the arms that are available.
+
+        A list is followed as it stands. Any other policy is built for those arms alone, with all the budget.
+        """
+        if (policy.by_step[0] if policy.by_step else policy).traits.has_priority_list:
+            return problem, policy
+        if seen.caps is not None:
+            reason = "it has no ranking that says which arms are next best when a group is full"
+            raise InputError(
+                f"{policy.name} cannot keep to {option('caps')}: {reason}. Use an index policy, such as "
+                "lp-index"
+            )
+        if not self._choice.is_built_in:
+            raise InputError(
+                f"{policy.name} cannot be given {option('available')}: the memory of your own policy cannot "
+                "hold an arm that sits out"
+            )
+        n_available = int(seen.available.sum())
+        if not n_available:
+            return problem, policy
+        limits = (
+            problem.budget.limits.clip(max=n_available)
+            if problem.budget.counts_pulls
+            else problem.budget.limits
+        )
+        return self._build(self._problem(kinds[seen.available], limits, self._choice.learns))
+
     def _step_of_horizon(self, step: int | None, calls: int) -> int:
         horizon = self._criterion
         if not isinstance(horizon, Horizon):
@@ -246,7 +323,7 @@ class Controller:
 
     @cached_property
     def _with_newcomers(self) -> Bandit:
-        return expand(with_pooled_type(self._bandit), space_of(self._bandit.expanded))
+        return expand(with_pooled_type(self._bandit, self._newcomers), space_of(self._bandit.expanded))
 
     @cached_property
     def _owner(self) -> Owner:
@@ -293,7 +370,7 @@ class Controller:
     def _problem(self, kinds: Ints, budget: object, learns: bool = False) -> Problem:
         """Return the problem of arms of these `kinds` [N]."""
         # The pooled type comes after the model's own. A learner's tables always have room for it.
-        has_newcomers = learns or (kinds == len(self._bandit.types)).any()
+        has_newcomers = learns or (kinds >= len(self._bandit.types)).any()
         bandit = self._with_newcomers if has_newcomers else self._bandit.expanded
         problem = problem_from_counts(bandit, np.bincount(kinds, minlength=len(bandit.types)), budget)
         return replace(
@@ -320,15 +397,22 @@ def _has_same_numbers(old: Problem | None, new: Problem) -> bool:
 
 
 def _decide(
-    problem: Problem, policy: Policy, memory: Memory, cells: Ints, places: Ints, time: int
+    problem: Problem, policy: Policy, memory: Memory, cells: Ints, seen: Observed, time: int
 ) -> tuple[decisions.Decision, Learnt | None]:
     """Return today's decision, and what a learner then knows. JAX is imported only if the policy needs it."""
     if policy.traits.has_priority_list:
-        return decisions.decide_by_list(problem, policy, memory, cells), None
+        return decisions.decide_by_list(problem, policy, memory, cells, seen.available, seen.caps), None
+    places = memory.places_of(seen.keys)
     if policy.traits.learns:
         from jaxrb.control.learning import learn_and_decide
 
-        return learn_and_decide(problem, policy, memory, cells, places, time)
+        return learn_and_decide(problem, policy, memory, cells, places, time, seen)
     from jaxrb.control.steps import decide
 
-    return decide(problem, policy, memory, cells, places), None
+    available = seen.available
+    if available.all():
+        return decide(problem, policy, memory, cells, places), None
+    decision = decisions.Decision(cells[:0], cells[:0])
+    if available.any():
+        decision = decide(problem, policy, memory, cells[available], places[available])
+    return decisions.keeping_places(decision, places, available, isinstance(policy.rule.sees, Arms)), None

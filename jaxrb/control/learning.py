@@ -11,6 +11,7 @@ from jaxrb.base.arrays import Ints
 from jaxrb.base.errors import InputError
 from jaxrb.control.decisions import Decision, todays_randomness
 from jaxrb.control.memory import Learnt, Memory
+from jaxrb.control.observations import Observed
 from jaxrb.control.steps import checked_act, settings_for
 from jaxrb.device.arrays import host_array
 from jaxrb.device.random_bits import Key
@@ -22,15 +23,16 @@ from jaxrb.theory.problem import Problem
 
 
 def learn_and_decide(
-    problem: Problem, policy: Policy, memory: Memory, cells: Ints, places: Ints, step: int
+    problem: Problem, policy: Policy, memory: Memory, cells: Ints, places: Ints, step: int, seen: Observed
 ) -> tuple[Decision, Learnt]:
     """Count how the arms have moved since the last call, and choose their actions for this `step`.
 
-    An arm's place is 2·cell + action from the last call, or −1 if it was not there.
+    An arm's place is 2·cell + action from the last call, or −1 if it was not there. One that is not
+    available rests, and is learnt from like any other if its state is known.
     """
     rule = policy.rule
     key = Key(*todays_randomness(memory)[1])
-    today = host_array(cells, np.int32)
+    today = host_array(cells[seen.available], np.int32)
     with settings_for(policy):
         if memory.learnt is None:
             knowledge = _first_knowledge(rule, policy.params, today, Key(key.second, key.first))
@@ -38,16 +40,20 @@ def learn_and_decide(
             knowledge = _restored(memory.learnt, jax.eval_shape(rule.init, policy.params, today, key))
             last_cells, last_actions = np.divmod(places, 2)
             # An arm whose type has changed has made no transition of either type.
-            stayed = (places >= 0) & (last_cells // problem.n_states == cells // problem.n_states)
+            stayed = (
+                (places >= 0) & seen.has_state & (last_cells // problem.n_states == cells // problem.n_states)
+            )
             moves = (host_array(part[stayed], np.int32) for part in (last_cells, last_actions, cells))
             knowledge = _observed(rule, policy.params, knowledge, Transition(*moves), key)
         # The learner counts its own steps, which need not have begun with the horizon.
         params = policy.params._replace(last_step=policy.params.last_step + (int(knowledge.time) - step))
-        knowledge, actions, faults = checked_act(rule)(params, problem.budget, knowledge, today, key)
-        require_no_faults(problem, policy.name, np.asarray(faults))
+        chosen = np.zeros(len(cells), np.int64)
+        if len(today):
+            knowledge, actions, faults = checked_act(rule)(params, problem.budget, knowledge, today, key)
+            require_no_faults(problem, policy.name, np.asarray(faults))
+            chosen[seen.available] = actions
         learnt = {name: np.asarray(part) for name, part in knowledge._asdict().items() if part is not None}
-        chosen = np.asarray(actions, np.int64)
-    return Decision(chosen, 2 * cells + chosen), learnt
+    return Decision(chosen, np.where(seen.has_state, 2 * cells + chosen, -1)), learnt
 
 
 @partial(jax.jit, static_argnames="rule")

@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.arguments import option
+from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.labels import label_numbers, number_of, state_label
 from jaxrb.base.limits import MAX_TRACKED_ARMS
-from jaxrb.base.text import canonical_text, counted, to_half_width
+from jaxrb.base.text import canonical_text, counted, first_few, to_half_width
 from jaxrb.control.history import History, needed_columns, read_history, require_columns
-from jaxrb.io.numbers import read_numbers
+from jaxrb.control.newcomers import models_of_newcomers
+from jaxrb.control.restrictions import Caps, read_available, read_caps
+from jaxrb.io.logs.labels import is_missing
+from jaxrb.io.numbers import StoredNumber, read_numbers
 from jaxrb.io.sheets import cell_text
-from jaxrb.io.table import find_table, read_renaming
+from jaxrb.io.table import find_table, heading, read_renaming
 from jaxrb.io.text_files import read_bytes
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.bins import bin_of
@@ -35,10 +39,15 @@ class Observed(NamedTuple):
 
     Attributes:
         keys: each arm's name as it is remembered.
-        types: [N] the number of each arm's type. One that a fitted model has never seen is one past the last.
+        types: [N] the number of each arm's type. One that a fitted model has never seen is one past the last,
+            or with features further on, at its place among the `newcomers`.
         states: [N] the number of each arm's state.
         history: what the model's rules need to know besides.
         notes: warnings about how these were read.
+        available: [N] whether each arm may be acted on.
+        has_state: [N] whether its state is known. One that is not available may have only a stand-in.
+        caps: the most actions for each group, if any.
+        newcomers: [n, S, A, S] the P that features give the arms that the fit has not seen.
     """
 
     keys: Sequence[Any]
@@ -46,26 +55,58 @@ class Observed(NamedTuple):
     states: Ints
     history: History
     notes: list[str]
+    available: Flags
+    has_state: Flags
+    caps: Caps | None
+    newcomers: Floats | None
 
 
 def read_arms(
-    path: Path, bandit: Bandit, encoding: str | None, columns: object
+    path: Path, bandit: Bandit, encoding: str | None, columns: object, available: str | None, caps: str | None
 ) -> tuple[list[str], Observed]:
-    """Read a table with the columns arm and state, and those that the model's types and rules need.
+    """Read a table with the columns arm and state, and those that the model and the options need.
 
-    Return the names as typed, and the arms.
+    `available` is the heading of a column. Return the names as typed, and the arms.
     """
+    model = fit_of(bandit).features
     with naming_source(path):
         table = find_table(read_bytes(path), ("arm", "state"), encoding, read_renaming(columns))
-        optional = [*(["type"] if len(bandit.types) > 1 else []), *needed_columns(bandit)]
+        optional = [*(["type"] if len(bandit.types) > 1 and not model else []), *needed_columns(bandit)]
+        if caps is not None:
+            optional.append("group")
         names = ["arm", "state", *filter(table.places, optional)]
-        rows = table.rows(names, [*needed_columns(bandit), *(["state"] if bandit.hidden else [])])
-        cells = {name: [row.cells[at] for row in rows] for at, name in enumerate(names)}
-        seen = read_observations(bandit, cells, lambda at: f"line {rows[at].line}")
-    return cells["arm"], seen._replace(notes=[*table.notes, *seen.notes])
+        may_be_empty = [*needed_columns(bandit), "group", *(["state"] if bandit.hidden or available else [])]
+        rows = table.rows(names, may_be_empty)
+        cells: dict[str, Any] = {name: [row.cells[at] for row in rows] for at, name in enumerate(names)}
+
+        # These are known by the user's own headings, and one of them may also be the group.
+        as_headed = table._replace(renamed={})
+        if available is not None and not as_headed.places(available):
+            raise InputError(
+                f"available names {available!r}, but the columns are {first_few(table.header.cells, 12)}"
+            )
+        features = [one.name for one in (model.features if model else ()) if as_headed.places(one.name)]
+        titles = [*features, *filter(None, [available])]
+        others = zip(*(row.cells for row in as_headed.rows(titles, titles)), strict=True) if titles else ()
+        by_title = dict(zip(titles, others, strict=True))
+        if available is not None:
+            cells["available"] = by_title[available]
+        if features:
+            cells["features"] = {title: by_title[title] for title in features}
+        seen = read_observations(bandit, cells, caps, lambda at: f"line {rows[at].line}")
+    notes = [*table.notes, *seen.notes]
+    if available is None and as_headed.places("available"):
+        text = (
+            "The column 'available' was not read, so any arm may be listed. To read it, give "
+            f"{option('available', 'available')}."
+        )
+        notes.append(Note(Code.NOT_READ, text))
+    return cells["arm"], seen._replace(notes=notes)
 
 
-def read_observations(bandit: Bandit, given: Mapping[str, Any], place: Place | None = None) -> Observed:
+def read_observations(
+    bandit: Bandit, given: Mapping[str, Any], caps: object = None, place: Place | None = None
+) -> Observed:
     """Check the arguments of `Controller.act`, and turn their labels into numbers.
 
     They are `given` under the names of a table's columns, and those that were left out are absent.
@@ -73,6 +114,15 @@ def read_observations(bandit: Bandit, given: Mapping[str, Any], place: Place | N
     names = given.get("arm")
     types = given.get("type")
     states = _items(given["state"], "states")
+    available = np.full(len(states), True)
+    has_state = available
+    if "available" in given:
+        available = read_available(
+            _column(given["available"], "available", len(states)), place or "available[{}]".format
+        )
+        is_empty = [is_missing(text) and text not in bandit.states for text in _texts(states)]
+        has_state = available | ~np.array(is_empty)
+        states = states if has_state.all() else np.where(has_state, states.astype(object), bandit.states[0])
     history = _history(bandit, given, len(states), place)
     if bandit.hidden:
         states = _with_stand_ins(bandit, states, history)
@@ -87,20 +137,58 @@ def read_observations(bandit: Bandit, given: Mapping[str, Any], place: Place | N
     notes += type_notes
     _require_one_each({"types": kinds}, len(numbers))
 
-    is_own_state = own_states(bandit)[np.minimum(kinds, len(bandit.types) - 1), numbers]
+    is_own_state = own_states(bandit)[np.minimum(kinds, len(bandit.types) - 1), numbers] | ~has_state
     if not is_own_state.all():
         at = int(is_own_state.argmin())
         raise InputError(
             f"{state_place(at)}: the type {bandit.types[kinds[at]]!r} has no state "
             f"{bandit.states[numbers[at]]!r}"
         )
-    if (newcomers := np.flatnonzero(kinds == len(bandit.types))).size:
+    P, newcomer_notes = _place_newcomers(bandit, given.get("features"), kinds, keys, place)
+    limits = None
+    if (caps is None) != ("group" not in given):
+        raise InputError(
+            f"{option('caps')} and each arm's group go together: give both, as the column group or as "
+            "`groups`"
+        )
+    if caps is not None:
+        limits, cap_notes = read_caps(caps, _column(given["group"], "groups", len(numbers)))
+        notes += cap_notes
+    return Observed(keys, kinds, numbers, history, notes + newcomer_notes, available, has_state, limits, P)
+
+
+def _place_newcomers(
+    bandit: Bandit, features: Any, kinds: Ints, keys: Sequence[Any], place: Place | None
+) -> tuple[Floats | None, list[str]]:
+    """Return the P that their `features` give the arms of no known type, and number their `kinds` [N] in place."""
+    newcomers = np.flatnonzero(kinds == len(bandit.types))
+    model = fit_of(bandit).features
+    if not newcomers.size:
+        return None, []
+    if model is None:
         text = (
             "Arms of a type that the model has not seen got the pooled model, which is fitted to all arms: "
             f"{newcomers.size:,} of them, beginning with {keys[newcomers[0]]!r:.60}."
         )
-        notes.append(Note(Code.UNKNOWN_TYPE, text))
-    return Observed(keys, kinds, numbers, history, notes)
+        return None, [Note(Code.UNKNOWN_TYPE, text)]
+    if not (features is None or hasattr(features, "keys") or hasattr(features, "columns")):
+        raise InputError(f"features must be a mapping of columns or a data frame, not {features!r:.60}")
+    titles = [] if features is None else features.keys() if hasattr(features, "keys") else features.columns
+    title_of = {heading(str(title)): title for title in titles}
+    texts = {
+        one.name: _column(features[title_of[heading(one.name)]], f"values of {one.name}", len(kinds))
+        for one in model.features
+        if heading(one.name) in title_of
+    }
+    P, which, notes = models_of_newcomers(model, texts, newcomers, keys, place or "row {}".format)
+    kinds[newcomers] += 1 + which
+    return P, notes
+
+
+def _column(given: Any, what: str, n_arms: int) -> list[str]:
+    texts = _texts(_items(given, what))
+    _require_one_each({what: texts}, n_arms)
+    return texts
 
 
 def _require_one_each(columns: Mapping[str, Sized], n_arms: int) -> None:
@@ -116,8 +204,7 @@ def _history(bandit: Bandit, given: Mapping[str, Any], n_arms: int, place: Place
     if unneeded := [name for name in History._fields if name in given and name not in needed]:
         raise InputError(f"{unneeded[0]} was given, but the model has no rule that needs it")
     require_columns(bandit, [*given], f"{names[0]!r:.60}")
-    texts = {name: _texts(_items(given[name], name)) for name in needed}
-    _require_one_each({f"values of {name}": column for name, column in texts.items()}, n_arms)
+    texts = {name: _column(given[name], f"values of {name}", n_arms) for name in needed}
 
     def arm(at: int) -> str:
         return (f"{place(at)}, " if place else "") + f"the arm {names[at]!r:.60}"
@@ -126,7 +213,7 @@ def _history(bandit: Bandit, given: Mapping[str, Any], n_arms: int, place: Place
 
 
 def _texts(items: np.ndarray) -> list[str]:
-    return [item.strip() if isinstance(item, str) else cell_text(item) for item in items.tolist()]
+    return [item if isinstance(item, StoredNumber) else cell_text(item) for item in items.tolist()]
 
 
 def _with_stand_ins(bandit: Bandit, states: np.ndarray, history: History) -> np.ndarray:

@@ -13,13 +13,13 @@ from jaxrb.io.logs.read import Log
 class Effect(Record):
     """Holds what an action adds in a state to the mean reward of the next step, against resting.
 
-    With types it is the mean over the log's arms in that state. The numbers are None if the log cannot show
+    The numbers are None if the log cannot show
     it.
 
     Attributes:
         state, action: the labels.
-        crude: as the log stands.
-        adjusted: with the fit's weights. It is the same if there are none.
+        crude: as the log stands, with all arms pooled.
+        adjusted: with the fit's weights, and within its types. It is the same if the fit has neither.
         se: the standard error of that.
     """
 
@@ -28,18 +28,6 @@ class Effect(Record):
     crude: float | None
     adjusted: float | None
     se: float | None
-
-
-def changes(P: Floats, rewards: Floats) -> Floats:
-    """Return what each action but resting adds [K, S, A − 1] to the next state's `rewards` [S]."""
-    later = P @ (rewards - rewards.mean())
-    return later[..., 1:] - later[..., :1]
-
-
-def mean_changes(P: Floats, rewards: Floats, visits: Floats) -> Floats:
-    """Return their mean [S, A − 1] over the types, which had these `visits` [K, S] to each state."""
-    visits = visits + 1e-9
-    return np.einsum("ksa,ks->sa", changes(P, rewards), visits / visits.sum(0))
 
 
 def effect_records(log: Log, crude: Floats, adjusted: Floats, se: Floats) -> list[Effect]:

@@ -19,9 +19,11 @@ from jaxrb.base.progress import phase
 from jaxrb.base.record import Record, codes_field
 from jaxrb.base.storage import require_writable
 from jaxrb.fitting import notes, payoffs
-from jaxrb.fitting.effects import Effect, effect_records, mean_changes
+from jaxrb.fitting.effects import Effect, effect_records
+from jaxrb.fitting.features import FeatureReport, choose_features
 from jaxrb.fitting.plausible import PlausibleModels, on_one_thread, standard_errors
-from jaxrb.fitting.posterior import unseen_actions
+from jaxrb.fitting.pooled import normalised
+from jaxrb.fitting.posterior import Posterior, unseen_actions
 from jaxrb.fitting.review.review import review_log
 from jaxrb.fitting.tally import Tally
 from jaxrb.io.instances import write_instance
@@ -60,6 +62,9 @@ class Fit(Record):
             `crude`, `adjusted` and the `se` of the latter. They are None where the log cannot show it.
         checks: the checks of the log, each with its `name`, whether it `passed`, whether it `withholds` the
             claim that acting helps, a `text`, and whether it could be `tested` at all.
+        features: if any were given, their `names`, whether they were `used`, the `log_loss` on arms that were
+            held out beside the `pooled_log_loss`, the `se` of the difference, and those that `matter` for the
+            effect.
         assumption: a sentence about what the fit takes for granted.
         warnings: sentences about anything that limits the result.
         warning_codes: the code of each, for scripts.
@@ -83,6 +88,7 @@ class Fit(Record):
     P_se: Floats | None = dataclasses.field(default=None, metadata={"json": False})
     effects: Sequence[Effect] = ()
     checks: Sequence[FitCheck] = ()
+    features: FeatureReport | None = None
     warning_codes: list[str] = codes_field()
 
 
@@ -112,6 +118,7 @@ def fit(
     leaving_reward: float | str | None = None,
     state_after: bool = False,
     carry_action: bool = False,
+    features: Iterable[str] | str | None = None,
 ) -> Fit:
     """Estimate a model from a log of who was in which state, and what was done.
 
@@ -142,6 +149,8 @@ def fit(
             absorbing state "left".
         state_after: whether a row's state was measured after its action, and not before.
         carry_action: whether an action goes on until the arm's next row.
+        features: the headings of up to 100 traits of an arm, as numbers or labels, on which its P may depend.
+            The fit is then by arm, and gives newcomers the model of their traits. They are adjusted for too.
 
     Returns:
         The model, what each action does in it, the checks of the log, and what was left out.
@@ -159,6 +168,8 @@ def fit(
     reading = LogOptions.among(locals())
     if by not in ("all", "type", "arm"):
         raise InputError(f"by must be all, type or arm, not {by!r:.60}")
+    if features is not None and by == "type":
+        raise InputError("a fit with features is by arm, and not by type: name the type among the features")
     rules = checked_rules(hidden, cooldown, max_uses)
     is_file = isinstance(log, str | PathLike)
     if out is not None:
@@ -184,7 +195,7 @@ def fit(
 
 
 def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any]) -> Fit:
-    types, kind = _types(log, by)
+    types, kind = _types(log, "arm" if log.features else by)
     shape = len(types), len(log.states), len(log.actions)
     n_transitions = int(np.count_nonzero(log.moves.next_state >= 0))
     hidden = options["hidden"]
@@ -198,21 +209,33 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
     _require_size(shape, scale is not None)
 
     is_present = _present(log, len(kind))
-    sizes = None if log.arms is None else np.bincount(kind[is_present], minlength=shape[0])
     mean_rewards = payoffs.mean_rewards(log, state_rewards)
     with phase("checking the log"), on_one_thread():
-        review = review_log(log, mean_rewards, by, None if sizes is None else int(sizes.sum()))
+        review = review_log(log, mean_rewards, int(is_present.sum()))
+    feature_model = None
+    feature_report = None
+    if log.features and len(types) > 1:
+        with phase("choosing how far features count"), on_one_thread():
+            by_arm = Posterior(Tally(log, kind, shape).evidence(review.weights), shape, scale)
+            feature_model, feature_report = choose_features(
+                log.features, by_arm.completed_by_type, by_arm.pooled_P, scale, mean_rewards
+            )
+    if log.features and feature_model is None:
+        warnings.append(notes.useless_features_note(by))
+        types, kind = _types(log, by)
+        shape = len(types), *shape[1:]
+    if by == "arm" or feature_model:
+        review = review.for_a_fit_by_arm()
     warnings += review.warnings + notes.own_budgets_note(log)
 
     tally = Tally(log, kind, shape)
-    crude = PlausibleModels(tally.evidence(), shape, scale)
-    models = (
-        crude if review.weights is None else PlausibleModels(tally.evidence(review.weights), shape, scale)
-    )
+    plain = tally.evidence()
+    evidence = plain if review.weights is None else tally.evidence(review.weights)
+    models = PlausibleModels(evidence, shape, scale, feature_model)
     forbidden, guessed = unseen_actions(models.moves, scale, log.absorbing)
     seen_in_all = np.maximum(models.moves.begun, models.moves.completed.sum(2))
     warnings += notes.model_notes(log, seen_in_all, forbidden, guessed)
-    if by == "arm":
+    if by == "arm" or feature_model:
         warnings.append(notes.optimistic_note())
 
     R, pooled_R, reward_notes = payoffs.fitted_rewards(log, models, state_rewards, shape)
@@ -228,6 +251,7 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
         cost = (tables if len(tables) > 1 else tables[0]) if tables else None
         return Bandit(P=P, R=R, costs=cost, allowed=allowed, **options, **more)
 
+    sizes = None if log.arms is None else np.bincount(kind[is_present], minlength=shape[0])
     bandit = model(
         models.moves.P, R, 0, types=types, counts=sizes, start=_start(log, kind, is_present, shape)
     )
@@ -241,18 +265,30 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
     if hidden or models.moves.rests_are_unseen:
         warnings += (notes.same_gap_note(log) if hidden else []) or notes.wide_rows_note(errors.resting)
     pooled = model(models.moves.pooled_P, pooled_R, 1)
-    stored = tuple(zip(codes_of(warnings), map(str, warnings), strict=True))
-    record = FitRecord(models.evidence, stored, pooled, log.edges, review.checks, review.assumption)
+
     apart = models.with_actions_apart()
-    plain, adjusted = (
-        mean_changes(one.moves.P, mean_rewards, one.moves.visits)
-        for one in (apart if crude is models else crude.with_actions_apart(), apart)
-    )
-    se = (errors if apart is models else standard_errors(in_long_run, lp, apart, mean_rewards)).effects
+    crude = apart
+    if evidence is not plain or len(types) > 1:
+        as_one_type = plain._replace(type_of_group=np.zeros_like(plain.type_of_group))
+        crude = PlausibleModels(as_one_type, (1, *shape[1:]), scale, may_be_alike=False)
     is_unseen = forbidden[:, 1:] | guessed[:, :1]
-    plain[is_unseen] = np.nan
-    adjusted[is_unseen | review.lacks_overlap[:, None]] = np.nan
-    group, state, action, _, count = crude.evidence.one_step
+    effects = effect_records(
+        log,
+        np.where(is_unseen, np.nan, crude.moves.effects(mean_rewards)),
+        np.where(is_unseen | review.lacks_overlap[:, None], np.nan, apart.moves.effects(mean_rewards)),
+        (errors if apart is models else standard_errors(in_long_run, lp, apart, mean_rewards)).effects,
+    )
+    record = FitRecord(
+        evidence=evidence,
+        warnings=tuple(zip(codes_of(warnings), map(str, warnings), strict=True)),
+        pooled=pooled,
+        bins=log.edges,
+        checks=review.checks,
+        assumption=review.assumption,
+        shares=normalised(crude.moves.completed.sum(2)),
+        features=models.moves.features,
+    )
+    group, state, action, _, count = plain.one_step
     seen = np.zeros(shape, np.int64)
     np.add.at(seen, (tally.type_of_group[group], state, action), count)
     return Fit(
@@ -271,7 +307,8 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
         multi_step=len(log.moves.origin),
         unused={cause.value: count for cause, count in log.moves.unused.items()},
         P_se=errors.P,
-        effects=effect_records(log, plain, adjusted, se),
+        effects=effects,
+        features=feature_report,
         checks=list(review.checks),
         assumption=review.assumption,
     )

@@ -60,6 +60,16 @@ def optimistic_note() -> str:
     return Note(Code.OPTIMISTIC_FIT, text)
 
 
+def useless_features_note(by: str) -> str:
+    """Warn that the fit does without its features."""
+    text = (
+        "The features add nothing: on arms that were held out, they do not predict clearly better than the "
+        f"pooled model. So this is the {'pooled fit' if by == 'all' else 'fit by arm'}, and newcomers get "
+        "the pooled model."
+    )
+    return Note(Code.FEATURES_NOT_USED, text)
+
+
 def without_max_uses_note() -> str:
     """Warn that the fit's bound ignores the limit on uses."""
     remedy = f"For one that has it, run check with a {option('horizon')}."

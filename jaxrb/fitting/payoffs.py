@@ -1,6 +1,5 @@
 """Work out a fitted model's rewards, costs and budget, from the user's arguments or from the log."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,22 +15,14 @@ from jaxrb.fitting.means import Means, with_unseen_guessed
 from jaxrb.fitting.plausible import PlausibleModels
 from jaxrb.fitting.tally import Tally
 from jaxrb.io.logs.read import Log
-from jaxrb.io.numbers import read_number
+from jaxrb.io.numbers import read_number, read_pairs
 from jaxrb.model.distributions import finite_array
 from jaxrb.model.evidence import LONGEST_PATH, NO_ROW, scale_of
 
 
 def read_rewards(rewards: Mapping[Any, float] | str | None) -> dict[str, Any] | None:
     """Read the option `rewards`, which is a mapping, or text such as "good=1,bad=0"."""
-    if isinstance(rewards, str):
-        # A comma ends an item only after its number, so a label may hold commas.
-        pairs = (item.rpartition("=")[::2] for item in re.findall(r"(.+?=[^,=]*|.+)(?:,|$)", rewards))
-        return {
-            label.strip(): read_number(text.strip(), ".", f"the reward of {label!r}") for label, text in pairs
-        }
-    if not isinstance(rewards, Mapping | None):
-        raise InputError(f"rewards must pair states with numbers, as in good=1,bad=0, not {rewards!r:.60}")
-    return None if rewards is None else {str(label): value for label, value in rewards.items()}
+    return None if rewards is None else read_pairs(rewards, "reward", "states", "good=1,bad=0")
 
 
 def leaving_reward(log: Log) -> float | None:

@@ -10,11 +10,11 @@ from threadpoolctl import ThreadpoolController
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.progress import phase
-from jaxrb.fitting.effects import mean_changes
 from jaxrb.fitting.means import Means, Observations
 from jaxrb.fitting.posterior import Posterior
 from jaxrb.model.bandit import Bandit, expand, rebuilt
 from jaxrb.model.evidence import Evidence, scale_of
+from jaxrb.model.features import FeatureModel
 from jaxrb.model.transitions import DenseTransitions
 from jaxrb.model.views import by_type, fit_of, space_of, transitions
 from jaxrb.theory.lp.chains import until_exit
@@ -50,13 +50,18 @@ class PlausibleModels:
 
     @on_one_thread()
     def __init__(
-        self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None, may_be_alike: bool = True
+        self,
+        evidence: Evidence,
+        shape: tuple[int, ...],
+        scale: Ints | None,
+        features: FeatureModel | None = None,
+        may_be_alike: bool = True,
     ) -> None:
         self.evidence = evidence
         self._shape = shape
         self._scale = scale
         self._may_be_alike = may_be_alike
-        self.moves = Posterior(evidence, shape, scale, may_be_alike)
+        self.moves = Posterior(evidence, shape, scale, features, may_be_alike)
         self.rewards = None
         if evidence.rewards.size:
             observations = Observations(evidence.rewards, evidence.reward_variance)
@@ -69,12 +74,20 @@ class PlausibleModels:
         """
         if not self.moves.has_alike_actions:
             return self
-        return PlausibleModels(self.evidence, self._shape, self._scale, may_be_alike=False)
+        return PlausibleModels(
+            self.evidence, self._shape, self._scale, self.moves.features, may_be_alike=False
+        )
 
     def of_types(self, chosen: Ints) -> "PlausibleModels":
         """Return the models of some of the types alone."""
         shape = len(chosen), *self._shape[1:]
-        return PlausibleModels(_of_types(self.evidence, chosen), shape, self._scale, self._may_be_alike)
+        model = self.moves.features
+        if model:
+            # With the ridge in proportion, the coefficients are shrunk as far as they are for all the types.
+            model = model._replace(arms=chosen, ridge=model.ridge * len(chosen) / self._shape[0])
+        return PlausibleModels(
+            _of_types(self.evidence, chosen), shape, self._scale, model, self._may_be_alike
+        )
 
     @on_one_thread()
     def draw(self, rng: np.random.Generator, is_thorough: bool = True) -> tuple[Floats, Floats | float]:
@@ -88,7 +101,7 @@ def plausible_models(bandit: Bandit) -> PlausibleModels:
     """Return the source of the plausible truths of a model that has a fit's evidence."""
     fit = fit_of(bandit)
     assert fit.evidence
-    return PlausibleModels(fit.evidence, bandit.R.shape, scale_of(bandit.states, fit.bins))
+    return PlausibleModels(fit.evidence, bandit.R.shape, scale_of(bandit.states, fit.bins), fit.features)
 
 
 class Errors(NamedTuple):
@@ -143,7 +156,7 @@ def standard_errors(bandit: Bandit, lp: Relaxation, models: PlausibleModels, rew
         for number in range(n_draws):
             P, reward_errors = models.draw(rng, is_thorough=False)
             bounds[number] = worth(P, bandit.R[chosen] + reward_errors)
-            effects.append(mean_changes(P, rewards, models.moves.visits))
+            effects.append(models.moves.effects(rewards, P))
             P -= models.moves.P
             squares += P**2
             mean_squares += P[:, :, 0].mean(0) ** 2

@@ -13,11 +13,13 @@ from scipy.special import xlogy
 
 from jaxrb.base.arrays import Flags, Floats, Ints, sums_by
 from jaxrb.fitting import pooled, types
+from jaxrb.fitting.features import Doubt, Tilt
 from jaxrb.fitting.multi_step import MultiStep, likeliest
 from jaxrb.fitting.pooled import normalised
 from jaxrb.fitting.resampling import has_many_units, weights_where
 from jaxrb.fitting.types import Scatter
 from jaxrb.model.evidence import Evidence
+from jaxrb.model.features import FeatureModel, factors, tilted
 
 # In standard errors, as they would be if no step were unseen.
 _FIT_TOLERANCE = 1e-4
@@ -28,6 +30,7 @@ _LEAST_START = 1e-12
 _MOST_ROUNDS = 1000
 _SETTLED = 1e-5
 _CENTRE_ROUNDS = 3
+_FEATURE_ROUNDS = 10
 _STARTS = 8
 # Two summits of the likelihood that are within so many nats are both plausible.
 _AS_LIKELY = 1.0
@@ -48,21 +51,31 @@ class Drawn(NamedTuple):
 
 
 class Posterior:
-    """Holds what is known of P, for a model with the `shape` (K, S, A). See `pooled` for the other arguments.
+    """Holds what is known of P, for a model with the `shape` (K, S, A). `pooled` explains `scale`.
+
+    If actions `may_be_alike`, the prior draws together those that the log cannot tell apart. Any `features`
+    are fitted again, at their own ridge.
 
     Attributes:
         P: [K, S, A, S] each type's estimate.
         pooled_P: [S, A, S] the estimate for all arms as one type.
         begun: [S, A] the pairs of readings that begin with each state and action.
-        visits: [K, S] those that begin with each type and state.
         completed: [S, A, S] the transitions, with those that EM finds between readings.
+        completed_by_type: [K, S, A, S] the same for each type, if there are several.
+        features: the model of the features, if it has any.
         rests_are_unseen: whether resting is known mostly from readings that are several steps apart.
         work: about how many numbers one draw works through.
     """
 
     def __init__(
-        self, evidence: Evidence, shape: tuple[int, ...], scale: Ints | None, may_be_alike: bool = True
+        self,
+        evidence: Evidence,
+        shape: tuple[int, ...],
+        scale: Ints | None,
+        features: FeatureModel | None = None,
+        may_be_alike: bool = True,
     ) -> None:
+        self.features = features
         self._may_be_alike = may_be_alike
         n_types, n_states, _ = shape
         self._shape = shape
@@ -81,7 +94,7 @@ class Posterior:
         self._amounts = np.append(evidence.one_step[4], evidence.multi_step[4]).astype(float)
         by_type = np.bincount(self._rows, self._amounts, math.prod(shape)).reshape(shape)
         self.begun = by_type.sum(0)
-        self.visits = by_type.sum(2)
+        self._visits = by_type.sum(2) + 1e-9
         self._amounts[self._absorbing[states]] = 0
         self._places = self._rows[: len(group)] * n_states + target
         self._has_many_groups = has_many_units(self._rows, self._groups, self._amounts, math.prod(shape))
@@ -109,6 +122,14 @@ class Posterior:
     def has_alike_actions(self) -> bool:
         """Whether the prior draws an action's rows towards those of the others."""
         return (self._centre_strengths if self._shape[0] > 1 else self._strengths).has_alike
+
+    def effects(self, rewards: Floats, P: Floats | None = None) -> Floats:
+        """Return what each action but resting adds [S, A − 1] to the next state's `rewards` [S].
+
+        It is the mean over the types, by how often each was in the state. `P` is the fitted one if left out.
+        """
+        later = (self.P if P is None else P) @ (rewards - rewards.mean())
+        return np.einsum("ksa,ks->sa", later[..., 1:] - later[..., :1], self._visits / self._visits.sum(0))
 
     def draw(self, rng: np.random.Generator, is_thorough: bool = True) -> Drawn:
         """Draw a plausible P.
@@ -220,30 +241,49 @@ class Posterior:
         if_blind = multi_step.expected_counts(P, amounts, None)[1] + xlogy(times, times / times.sum()).sum()
         return choice if multi_step.expected_counts(P, amounts, choice)[1] > if_blind else None
 
+    def _fit_features(self, model: FeatureModel) -> Floats:
+        """Fit the coefficients, and return the factors [K, A, S] by which they tilt each type's centre."""
+        self._design = model.design()
+        P = np.broadcast_to(self.pooled_P, self._counts.shape)
+        for _ in range(_FEATURE_ROUNDS if self._multi_step else 1):
+            tilt = Tilt(model, self._design, self._counts + self._expected(P, self._long_amounts))
+            model = tilt.fitted(model)
+            tilts = factors(self._design, model.coefficients, model.basis)
+            P = self._finished(tilted(model.centre, tilts))
+        self.features = model
+        self._doubt = Doubt(tilt, model)
+        return tilts
+
     def _fit_types(self) -> None:
         weights = np.ones(self._shape)
         long_counts = self.completed - self._counts.sum(0)
-        centre = self._without_zeros(self.pooled_P)
+        tilts = self.features and self._fit_features(self.features)
+        centre = self._without_zeros(self.features.centre if self.features else self.pooled_P)
         scatter = Scatter()
         for _ in range(2):
-            scatter = types.likeliest_scatter(self._counts, weights, centre, scatter)
-            effective = self._counts_of_centre(self._counts, weights, long_counts, centre, scatter)
+            scatter = types.likeliest_scatter(self._counts, weights, tilted(centre, tilts), scatter)
+            effective = self._counts_of_centre(weights, long_counts, centre, scatter, tilts)
             self._centre_strengths = pooled.Strengths(effective, self._scale, self._may_be_alike)
             centre = self._without_zeros(
                 effective + pooled.prior_counts(effective, self._scale, self._centre_strengths.likeliest)
             )
-        self._scatter = types.likeliest_scatter(self._counts, weights, centre, scatter)
         self._centre = centre
+        if self.features:
+            self.features = self.features._replace(
+                centre=pooled.with_absorbing(centre.copy(), self._absorbing)
+            )
+        centre = tilted(centre, tilts)
+        self._scatter = types.likeliest_scatter(self._counts, weights, centre, scatter)
 
         # Types that differ only in their last digits are near ties, which make the LP slow for nothing.
         are_alike = self._scatter.strength > _ALIKE
         self.P = self._finished(np.broadcast_to(centre, self._counts.shape))
-        self._completed_by_type = self._counts
+        self.completed_by_type = self._counts
         for _ in range(_MOST_ROUNDS if self._multi_step else 1):
-            self._completed_by_type = self._counts + self._expected(self.P, self._long_amounts)
+            self.completed_by_type = self._counts + self._expected(self.P, self._long_amounts)
             before = self.P
             if not are_alike:
-                self.P = self._finished(types.posterior_mean(self._completed_by_type, centre, self._scatter))
+                self.P = self._finished(types.posterior_mean(self.completed_by_type, centre, self._scatter))
             if np.abs(self.P - before).max() < _SETTLED:
                 break
 
@@ -251,17 +291,17 @@ class Posterior:
         return normalised(np.maximum(normalised(counts), 1e-12))
 
     def _counts_of_centre(
-        self, counts: Floats, weights: Floats, long_counts: Floats, centre: Floats, scatter: Scatter
+        self, weights: Floats, long_counts: Floats, centre: Floats, scatter: Scatter, tilts: Floats | None
     ) -> Floats:
         """Return the counts [S, A, S] that bear on the centre.
 
         `long_counts` are those of multi-step pairs.
         """
-        effective_at = types.counts_of_centre(counts, weights, scatter)
+        effective_at = types.counts_of_centre(self._counts, weights, scatter, tilts)
         for _ in range(_CENTRE_ROUNDS):
             effective = effective_at(centre)
             centre = self._without_zeros(effective + 0.1 * centre)
-        share = (effective.sum() + 1) / (np.einsum("ksat,ksa->", counts, weights) + 1)
+        share = (effective.sum() + 1) / (np.einsum("ksat,ksa->", self._counts, weights) + 1)
         return effective + share * long_counts
 
     def _draw_types(
@@ -283,17 +323,21 @@ class Posterior:
             long_counts = self._expected(self._drawn_pooled(base, amounts, rng), amounts)[0]
 
         scatter = self._scatter
-        effective = self._counts_of_centre(self._counts, weights, long_counts, self._centre, scatter)
+        tilts = self.features and factors(
+            self._design, self._doubt.draw(type_weights, rng), self.features.basis
+        )
+        effective = self._counts_of_centre(weights, long_counts, self._centre, scatter, tilts)
         if is_thorough:
             centre = self._without_zeros(
                 effective + pooled.prior_counts(effective, self._scale, self._centre_strengths.likeliest)
             )
-            scatter = types.likeliest_scatter(self._counts, weights, centre, scatter)
+            scatter = types.likeliest_scatter(self._counts, weights, tilted(centre, tilts), scatter)
         effective = np.where(has_many[..., None], effective, rng.gamma(effective))
         centre = self._without_zeros(effective + self._drawn_prior(effective, self._centre_strengths, rng))
+        centre = tilted(centre, tilts)
 
         # The resting rows are drawn given the counts of all actions, and then the others given those rows.
-        completed = self._completed_by_type
+        completed = self.completed_by_type
         base = counts.copy()
         base[:, :, 0] += rng.gamma(types.resting_prior(completed, centre, scatter)) + _LEAST_CHANCE
         resting = normalised(base[:, :, 0] + (completed - self._counts)[:, :, 0])

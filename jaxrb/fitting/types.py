@@ -19,6 +19,7 @@ from scipy.special import digamma, gammaln
 
 from jaxrb.base.arrays import Floats, sums_by
 from jaxrb.fitting.pooled import normalised
+from jaxrb.model.features import tilted
 
 # The strength and the correlation are chosen on at most so many entries of the counts.
 _MOST_ENTRIES = 40_000
@@ -38,21 +39,21 @@ class Scatter(NamedTuple):
 def resting_prior(counts: Floats, centre: Floats, scatter: Scatter) -> Floats:
     """Return the prior counts [K, S, S] of each type's resting rows, given its `counts` of the other actions.
 
-    `counts` is [K, S, A, S], and `centre` is [S, A, S].
+    `counts` is [K, S, A, S]. Here and below, `centre` is [1, S, A, S], or with features [K, S, A, S].
     """
     acting = counts[:, :, 1:]
-    usual = normalised(np.einsum("ksa,sat->kst", acting.sum(3) + 1e-9, centre[:, 1:]))
-    return _given_counts(acting.sum(2), usual, centre[:, 0], scatter)
+    usual = normalised(np.einsum("ksa,ksat->kst", acting.sum(3) + 1e-9, centre[:, :, 1:]))
+    return _given_counts(acting.sum(2), usual, centre[:, :, 0], scatter)
 
 
 def acting_prior(counts: Floats, centre: Floats, scatter: Scatter) -> Floats:
     """Return the prior counts [K, S, A − 1, S] of the other rows, given the type's `counts` at rest."""
-    return _given_counts(counts[:, :, :1], centre[:, :1], centre[:, 1:], scatter)
+    return _given_counts(counts[:, :, :1], centre[:, :, :1], centre[:, :, 1:], scatter)
 
 
 def acting_prior_given_row(resting: Floats, centre: Floats, scatter: Scatter) -> Floats:
     """Return the same, given that the type's rows at rest are `resting` [K, S, S]."""
-    return _given_row(resting[:, :, None], 1.0, centre[:, :1], centre[:, 1:], scatter)
+    return _given_row(resting[:, :, None], 1.0, centre[:, :, :1], centre[:, :, 1:], scatter)
 
 
 def posterior_mean(counts: Floats, centre: Floats, scatter: Scatter) -> Floats:
@@ -66,6 +67,7 @@ def likeliest_scatter(counts: Floats, weights: Floats, centre: Floats, start: Sc
     stride = -(-counts.size // _MOST_ENTRIES)
     sample = slice(None, None, min(stride, max(len(counts) // 30, 1)))
     counts = counts[sample]
+    centre = centre[sample]
     terms = _Terms(counts, weights[sample])
 
     def scatter_of(point: Floats) -> Scatter:
@@ -84,16 +86,19 @@ def likeliest_scatter(counts: Floats, weights: Floats, centre: Floats, start: Sc
     return scatter_of(end if surprise(end) < found.fun + _WORTH_A_NUMBER else found.x)
 
 
-def counts_of_centre(counts: Floats, weights: Floats, scatter: Scatter) -> Callable[[Floats], Floats]:
+def counts_of_centre(
+    counts: Floats, weights: Floats, scatter: Scatter, factors: Floats | None
+) -> Callable[[Floats], Floats]:
     """Return a function that takes a centre [S, A, S], and gives the counts [S, A, S] that bear on it.
 
     A type's tenth transition says less about the centre than its first, since it mostly repeats the others.
-    The centre is likeliest where it is in proportion to these counts (Minka, 2000).
+    The centre is likeliest where it is in proportion to these counts (Minka, 2000). Any `factors` [K, A, S]
+    tilt it for each type.
     """
     terms = _Terms(counts, weights)
 
     def effective(centre: Floats) -> Floats:
-        found, expected = terms.found_and_expected(_in_turn(counts, centre, scatter))
+        found, expected = terms.found_and_expected(_in_turn(counts, tilted(centre, factors), scatter))
         return normalised(centre * found / np.maximum(expected, 1e-300)) * found.sum(2, keepdims=True)
 
     return effective
@@ -132,7 +137,7 @@ class _Terms:
 def _in_turn(counts: Floats, centre: Floats, scatter: Scatter) -> Floats:
     """Return the prior [K, S, A, S] of the resting rows alone, and of the others given the counts at rest."""
     prior = np.empty(counts.shape)
-    prior[:, :, 0] = scatter.strength * centre[:, 0]
+    prior[:, :, 0] = scatter.strength * centre[:, :, 0]
     prior[:, :, 1:] = acting_prior(counts, centre, scatter)
     return prior
 

@@ -35,15 +35,16 @@ from jaxrb.model.catalogue.entries import CATALOGUE, catalogue_fields
 from jaxrb.model.catalogue.paper import Fields
 from jaxrb.model.content import INSTANCE_FORMAT, file_content
 from jaxrb.model.distributions import finite_array
-from jaxrb.model.evidence import EDITED_SINCE_FIT, LEFT, NO_FIT, read_checks, read_record
+from jaxrb.model.evidence import EDITED_SINCE_FIT, LEFT, NO_FIT, read_record, with_later_keys
 from jaxrb.model.validation import budgets_listed, checked_alpha
 from jaxrb.model.views import transitions
 
 _TRANSITION_KEYS = ("P", "P0", "P1")
 _ARRAY_KEYS = ("P0", "P1", "R0", "R1", "P", "R", "start", "counts", "costs", "allowed")
 _NUMERIC_KEYS = (*_ARRAY_KEYS, "alpha", "cooldown", "max_uses")
+_KEYS_OF_FORMAT_5 = ("checks", "assumption", "action_shares", "feature_model")
 # What a file may hold, and the constructor of a Bandit does not take.
-_FILE_KEYS = ("pooled", "own_states", "bins", "evidence", "warnings", "checks", "assumption")
+_FILE_KEYS = ("pooled", "own_states", "bins", "evidence", "warnings", *_KEYS_OF_FORMAT_5)
 _OTHER_KEYS = (
     "name",
     "states",
@@ -61,12 +62,12 @@ _FORMAT_OF_KEY = {
     **dict.fromkeys(("counts", "costs", "at_most", "types", "actions", "pooled"), 2),
     **dict.fromkeys(("own_states", "allowed"), 3),
     **dict.fromkeys(("bins", "evidence", "warnings", "hidden", "cooldown", "max_uses"), 4),
-    **dict.fromkeys(("checks", "assumption"), 5),
+    **dict.fromkeys(_KEYS_OF_FORMAT_5, 5),
 }
 # These are common words. A file that states no format has always been free to use them for something else.
-_KEYS_OF_A_FIT = ("bins", "evidence", "warnings", "checks", "assumption")
+_KEYS_OF_A_FIT = ("bins", "evidence", "warnings", *_KEYS_OF_FORMAT_5)
 # `act` has one --columns for the model and for the arms.
-_COLUMNS_OF_ARMS = ("arm", "since", "uses", "last_action")
+_COLUMNS_OF_ARMS = ("arm", "since", "uses", "last_action", "group")
 _COLUMN_NAMES = (*COLUMNS, "type", "count", "cost", *_COLUMNS_OF_ARMS)
 # Stands in for α where a budget is given outright, and α so plays no part.
 _UNUSED_ALPHA = 0.5
@@ -177,9 +178,7 @@ def _bandit_from(fields: Fields, notes: list[str]) -> Bandit:
         if fit.evidence is None:
             notes = [EDITED_SINCE_FIT, *notes]
         else:
-            fit = fit._replace(
-                **read_checks(fields.get("checks", []), fields.get("assumption", fit.assumption))
-            )
+            fit = with_later_keys(fit, fields, bandit.R.shape)
     pooled = _pooled_model(bandit, fields["pooled"]) if "pooled" in fields else None
     n_bins = len(bandit.states) - (bandit.states[-1] in LEFT)
     bins = checked_edges(fields["bins"], n_bins) if "bins" in fields else None

@@ -2,8 +2,8 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from jaxrb.base.errors import InputError
 from jaxrb.base.text import to_half_width
@@ -88,6 +88,19 @@ def read_amounts(text: str, name: str) -> float | list[float]:
     if len(amounts) == 2 and re.fullmatch(r"0,[0-9]+%?", to_half_width(text).strip()):
         raise InputError(f"{name}: a comma separates budgets, so write {text!r} with a decimal point")
     return amounts[0] if len(amounts) == 1 else amounts
+
+
+def read_pairs(given: object, what: str, of: str, example: str) -> dict[str, Any]:
+    """Read an option that gives each label a `what`, as a mapping or as text like the `example`."""
+    if isinstance(given, str):
+        # A comma ends an item only after its number, so a label may hold commas.
+        pairs = (item.rpartition("=")[::2] for item in re.findall(r"(.+?=[^,=]*|.+)(?:,|$)", given))
+        return {
+            label.strip(): read_number(text.strip(), ".", f"the {what} of {label!r}") for label, text in pairs
+        }
+    if not isinstance(given, Mapping):
+        raise InputError(f"{what}s must pair {of} with numbers, as in {example}, not {given!r:.60}")
+    return {str(label): value for label, value in given.items()}
 
 
 def _bare(cell: str) -> str:

@@ -48,11 +48,13 @@ class LoggedCounts(NamedTuple):
         counts: [K, S, A, S] the one-step transitions. An absorbing state has very many to itself.
         n_transitions: how many the log had.
         n_multi_step: its pairs of readings that are several steps apart, which are not counted.
+        shares: [S, A] how often it took each action in each state.
     """
 
     counts: Floats
     n_transitions: int
     n_multi_step: int
+    shares: Floats
 
 
 def logged_counts(fitted: Bandit, truth: Bandit) -> LoggedCounts | None:
@@ -67,13 +69,17 @@ def logged_counts(fitted: Bandit, truth: Bandit) -> LoggedCounts | None:
     count = evidence.one_step[4]
     counts = np.zeros((*fitted.R.shape, len(fitted.states)))
     np.add.at(counts, (evidence.type_of_group[group], state, action, next_state), count)
+    shares = fitted._fit.shares
+    if shares is None:  # a fit from before these were kept
+        shares = counts.sum((0, 3)) / np.maximum(counts.sum((0, 2, 3)), 1)[:, None]
     counts[:, evidence.absorbing, :, evidence.absorbing] += _CERTAIN_COUNT
     if fitted is not truth:
         types, states, actions = _places(fitted, truth)
         counts = counts[np.ix_(types, states, actions, states)]
+        shares = shares[np.ix_(states, actions)]
         if len(fitted.types) == 1:
             counts *= (truth.counts / truth.counts.sum())[:, None, None, None]
-    return LoggedCounts(counts, int(count.sum()), int(evidence.multi_step[-1].sum()))
+    return LoggedCounts(counts, int(count.sum()), int(evidence.multi_step[-1].sum()), shares)
 
 
 def run_and_planned(bandit: Bandit, plan_with: Bandit | None) -> tuple[Bandit, Bandit]:

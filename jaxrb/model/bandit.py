@@ -262,20 +262,29 @@ def with_details(
     return _with_fields(bandit, _fit=fit, _own_states=is_own, warnings=notes)
 
 
-def with_pooled_type(bandit: Bandit) -> Bandit:
-    """Return a fitted model with its pooled arm as one more type, for arms that it has never seen."""
+def with_pooled_type(bandit: Bandit, more: Floats | None = None) -> Bandit:
+    """Return a fitted model with its pooled arm as one more type, for arms that it has never seen.
+
+    After that come any types that are like it but for their P, which is `more` [n, S, A, S].
+    """
     pooled = bandit._fit.pooled
     if pooled is None or len(bandit.types) == 1:
         return bandit
-    start = np.vstack([bandit.start, bandit.counts @ bandit.start / bandit.counts.sum()])
-    changes: dict[str, Any] = {"types": None, "counts": np.append(bandit.counts, 0), "start": start}
+    n_new = 1 if more is None else 1 + len(more)
+
+    def extended(own: np.ndarray, of_pooled: np.ndarray, axis: int = 0) -> np.ndarray:
+        return np.concatenate([own, of_pooled.repeat(n_new, axis)], axis)
+
+    start = extended(bandit.start, bandit.counts[None] @ bandit.start / bandit.counts.sum())
+    changes: dict[str, Any] = {"types": None, "counts": np.pad(bandit.counts, (0, n_new)), "start": start}
     if bandit._has_costs:
-        costs = np.concatenate([bandit.costs, pooled.costs], 1)
+        costs = extended(bandit.costs, pooled.costs, 1)
         changes["costs"] = costs if isinstance(bandit.alpha, tuple) else costs[0]
     if not (bandit.allowed.all() and pooled.allowed.all()):
-        changes |= {"allowed": np.concatenate([bandit.allowed, pooled.allowed]), "at_most": True}
-    R = np.concatenate([bandit.R, pooled.R])
-    P = stored(sparse.vstack([bandit._transitions.rows, pooled._transitions.rows]), R.shape)
+        changes |= {"allowed": extended(bandit.allowed, pooled.allowed), "at_most": True}
+    R = extended(bandit.R, pooled.R)
+    rows = [bandit._transitions.rows, pooled._transitions.rows, *([] if more is None else [as_rows(more)])]
+    P = stored(sparse.vstack(rows), R.shape)
     return rebuilt(bandit, P=as_given(P), R=R, **changes)
 
 

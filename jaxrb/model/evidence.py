@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import BEARING_ON_RESULTS, Code, code_of, with_codes
-from jaxrb.base.errors import InputError
+from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.record import Record
 from jaxrb.model.distributions import finite_array
+from jaxrb.model.features import FeatureModel, read_feature_model
 from jaxrb.model.transitions import Transitions
 
 # Two readings that are more steps apart than this are not used.
@@ -78,6 +79,8 @@ class FitRecord(NamedTuple):
         bins: [S + 1] the edges of the bins that the states stand for. A state of having left has no bin.
         checks: those of the log. A fit from before they were made has none.
         assumption: a sentence about what no check can show.
+        shares: [S, A] how often the log took each action in each state.
+        features: what gives the P of an arm that the log does not have.
     """
 
     evidence: Evidence | None = None
@@ -86,6 +89,8 @@ class FitRecord(NamedTuple):
     bins: Floats | None = None
     checks: tuple[FitCheck, ...] = ()
     assumption: str = ASSUMPTION
+    shares: Floats | None = None
+    features: FeatureModel | None = None
 
     @property
     def bearing_on_results(self) -> list[str]:
@@ -132,6 +137,10 @@ def record_content(fit: FitRecord, P: Transitions) -> dict[str, Any]:
     if fit.checks:
         checks = [check.to_dict() for check in fit.checks]
         keys |= {"format_version": 5, "checks": checks, "assumption": fit.assumption}
+    if fit.shares is not None:
+        keys |= {"format_version": 5, "action_shares": fit.shares.tolist()}
+    if fit.features is not None:
+        keys |= {"format_version": 5, "feature_model": fit.features.content()}
     return keys
 
 
@@ -183,16 +192,28 @@ def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
     return FitRecord(evidence, tuple(zip(kinds, warnings, strict=True)))
 
 
-def read_checks(checks: Any, assumption: Any) -> dict[str, Any]:
-    """Check the keys of a file that have these names, and return them as fields of a `FitRecord`."""
+def with_later_keys(fit: FitRecord, keys: dict[str, Any], shape: tuple[int, ...]) -> FitRecord:
+    """Add what format 5 has among the `keys` of a file, for a model with the `shape` (K, S, A)."""
+    checks = keys.get("checks", [])
     kinds = {field.name: field.type for field in fields(FitCheck)}
     if not isinstance(checks, list) or not all(
         isinstance(one, dict) and {key: type(value) for key, value in one.items()} == kinds for one in checks
     ):
         raise InputError(f"checks must be a list as fit wrote it, each with {', '.join(kinds)}")
-    if not isinstance(assumption, str):
+    fit = fit._replace(
+        checks=tuple(FitCheck(**one) for one in checks), assumption=keys.get("assumption", ASSUMPTION)
+    )
+    if not isinstance(fit.assumption, str):
         raise InputError("assumption must be text")
-    return {"checks": tuple(FitCheck(**one) for one in checks), "assumption": assumption}
+    if "action_shares" in keys:
+        shares = finite_array("action_shares", keys["action_shares"])
+        if shares.shape != shape[1:] or (shares < 0).any() or (shares.sum(1) > 1 + 1e-9).any():
+            raise InputError("action_shares must have, for each state, the share of each action")
+        fit = fit._replace(shares=shares)
+    if "feature_model" in keys:
+        with naming_source("feature_model"):
+            fit = fit._replace(features=read_feature_model(keys["feature_model"], shape))
+    return fit
 
 
 def _numbers(name: str, given: object, below: float, least: int = 0) -> Ints:

@@ -14,12 +14,13 @@ if TYPE_CHECKING:
 class Entry(NamedTuple):
     """Names a built-in policy. `usage` is the name, with an example argument if it takes one.
 
-    One that `learns` P lives in the folder `learning`.
+    One that `learns` P lives in the folder `learning`. One that `needs_log` runs only on a fit.
     """
 
     usage: str
     runs_real_arms: bool = True
     learns: bool = False
+    needs_log: bool = False
 
     @property
     def name(self) -> str:
@@ -48,6 +49,7 @@ POLICIES = (
     Entry("random-tiebreak"),
     Entry("random"),
     Entry("round-robin"),
+    Entry("as-logged", needs_log=True),
     Entry("optimal", runs_real_arms=False),
     Entry("plug-in", learns=True),
     Entry("thompson", learns=True),

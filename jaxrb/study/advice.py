@@ -17,6 +17,8 @@ from jaxrb.theory.problem import Problem
 
 # The learner that says what exploring would gain.
 EXPLORER = "bayes-index"
+# The policy that stands for present practice.
+AS_LOGGED = "as-logged"
 _CONFIDENCE = 0.975
 
 
@@ -29,8 +31,8 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
     drawn = [row for row in rows if gains and row.policy in gains.by_policy]
     if problem.plan_never_acts and fit_of(problem.model).pooled is not None:
         return _on_never_acting(problem, gains)
-    if gains and drawn:
-        return _with_doubt(problem, drawn, best, gains)
+    if gains and (advised := advised_row(rows, best, gains)):
+        return _with_doubt(problem, drawn, advised, gains)
     if not known:
         return "No policy could be measured in this time, so there is no advice yet: give it more seconds."
     choice = _in_order_of_choice(known, best)[0]
@@ -43,6 +45,14 @@ def advise(problem: Problem, rows: Sequence[Gap], best: list[str], gains: Gains 
     most = most_to_add(problem, choice)
     fit = fit_of(problem.model)
     if fit.pooled is not None:
+        for row in known:
+            if (
+                row.policy == AS_LOGGED
+                and row is not choice
+                and row.gap is not None
+                and choice.gap is not None
+            ):
+                advice += f", which adds {row.gap - choice.gap:.3g} to present practice ({AS_LOGGED})"
         more = f"Give more {option('draws')} or {option('max_seconds')}"
         remedy = more if fit.evidence else "Fit the log again"
         advice += (
@@ -74,13 +84,29 @@ def _on_the_best_gap(problem: Problem, row: Gap) -> str:
     )
 
 
-def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains) -> str:
-    """Say whether acting helps, then which policies the log tells apart, and then what not knowing costs."""
-    choice, *rivals = _in_order_of_choice(rows, best)
+def advised_row(rows: Sequence[Gap], best: list[str], gains: Gains) -> Gap | None:
+    """Return which of the `rows`, sorted best first, to run. It is None if none has gains."""
+    drawn = [row for row in rows if row.policy in gains.by_policy]
+    if not drawn:
+        return None
+    choice, *rivals = _in_order_of_choice(drawn, best)
     # The leader on the fitted model stands, unless the draws show that another does better.
     for rival in rivals:
         if gains.interval(rival.policy, less=choice.policy).low > 0:
             choice = rival
+    return choice
+
+
+def shows_that_acting_helps(problem: Problem, choice: Gap, gains: Gains) -> bool:
+    """Return whether the policy gains on nearly all plausible models, and no check withholds that."""
+    return gains.interval(choice.policy).low > 0 and not (
+        _on_failed_checks(problem) or problem.plan_never_acts
+    )
+
+
+def _with_doubt(problem: Problem, rows: list[Gap], choice: Gap, gains: Gains) -> str:
+    """Say whether acting helps, then which policies the log tells apart, and then what not knowing costs."""
+    helps = shows_that_acting_helps(problem, choice, gains)
     gain = gains.interval(choice.policy)
     unit = problem.criterion.unit
     amount = f"{gain.mean:.3g} {unit}, with a 90% interval from {gain.low:.3g} to {gain.high:.3g}"
@@ -91,7 +117,7 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
             f"The log does not show that acting helps.{doubt} If the fit were right all the same, "
             f"{choice.policy} would add {amount}. If you do act, run {choice.policy}."
         )
-    elif gain.low > 0:
+    elif helps:
         advice = f"The log shows that acting helps: {choice.policy} adds {amount}. Run {choice.policy}."
     else:
         advice = f"The log does not show that acting helps: {choice.policy} adds {amount}."
@@ -99,7 +125,13 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
             return advice + remedy
         advice += f" If you do act, run {choice.policy}."
 
-    others = [row.policy for row in rows if row is not choice]
+    if AS_LOGGED in gains.by_policy and choice.policy != AS_LOGGED:
+        mean, low, high = gains.interval(choice.policy, less=AS_LOGGED)
+        advice += (
+            f" To present practice ({AS_LOGGED}) it {'would add' if doubt else 'adds'} {mean:.3g}, with a "
+            f"90% interval from {low:.3g} to {high:.3g}."
+        )
+    others = [row.policy for row in rows if row is not choice and row.policy != AS_LOGGED]
     worse = [name for name in others if gains.interval(choice.policy, less=name).low > 0]
     if close := [name for name in others if name not in worse]:
         advice += f" The log cannot tell that it is better than {', '.join(close)}."
@@ -112,7 +144,7 @@ def _with_doubt(problem: Problem, rows: list[Gap], best: list[str], gains: Gains
             advice += f", while a better policy for the fitted one could add at most {most:.2g}"
         advice += "."
     advice += _on_exploring(problem, rows, choice, gains)
-    return f"{advice} {still_assumed(problem)}" if gain.low > 0 and not doubt else advice
+    return f"{advice} {still_assumed(problem)}" if helps else advice
 
 
 def still_assumed(problem: Problem) -> str:
@@ -161,7 +193,7 @@ def _on_never_acting(problem: Problem, gains: Gains | None) -> str:
 
 def _on_exploring(problem: Problem, rows: list[Gap], choice: Gap, gains: Gains) -> str:
     """Say what learning would add to the best policy that trusts the fit, on average over the draws."""
-    trusting = [row for row in _runnable(rows) if not _learns(row)]
+    trusting = [row for row in _runnable(rows) if not _learns(row) and row.policy != AS_LOGGED]
     if EXPLORER not in gains.by_policy or not trusting:
         return ""
     rival = trusting[0].policy
@@ -182,6 +214,7 @@ def _on_exploring(problem: Problem, rows: list[Gap], choice: Gap, gains: Gains) 
 
 def _in_order_of_choice(rows: list[Gap], best: list[str]) -> list[Gap]:
     """Return the policies to advise, best first. A learner takes more care to run, so it loses a tie."""
+    rows = [row for row in rows if row.policy != AS_LOGGED] or rows
     return sorted(_runnable(rows), key=lambda row: row.policy not in best or _learns(row))
 
 

@@ -28,7 +28,7 @@ if _backend:
     with contextlib.suppress(ValueError):
         matplotlib.rcParams["backend"] = _backend
 
-__all__ = ["Axes", "Figure", "Line2D", "new_axes", "save_picture", "ticker", "without_latex"]
+__all__ = ["Axes", "Figure", "Line2D", "new_axes", "picture_of", "save_picture", "ticker", "without_latex"]
 
 
 def without_latex() -> Any:
@@ -46,13 +46,18 @@ def new_axes(options: dict[str, Any], on_screen: bool) -> Axes:
     return pyplot.figure(**options).subplots()
 
 
-@without_latex()
 def save_picture(ax: Axes, path: Path) -> None:
     """Save the figure of `ax` atomically, in the format that the suffix of `path` names."""
+    replace_file(path, picture_of(ax, path.suffix[1:].lower()))
+
+
+@without_latex()
+def picture_of(ax: Axes, format: str) -> bytes:
+    """Return the figure of `ax` as the content of a file."""
     picture = io.BytesIO()
     figure = ax.figure
     assert isinstance(figure, Figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")  # shown as a box
-        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
-    replace_file(path, picture.getvalue())
+        figure.savefig(picture, format=format, dpi=150)
+    return picture.getvalue()

@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import NamedTuple
 
-from jaxrb.base.arguments import whole_number
+from jaxrb.base.arguments import option, whole_number
 from jaxrb.base.codes import Code, code_of
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import USUAL_DRAWS
 from jaxrb.base.progress import Phase, showing_progress
+from jaxrb.base.storage import require_writable
 from jaxrb.device.devices import is_first_process
 from jaxrb.device.padding import MANY_TRANSITIONS
 from jaxrb.device.programs import clear_queue
@@ -23,7 +26,8 @@ from jaxrb.fitting.plausible import plausible_models
 from jaxrb.model.bandit import Bandit, source_of
 from jaxrb.model.views import fit_of
 from jaxrb.policies.core.choice import Choice, PolicyLike, choose_all, usual_policies
-from jaxrb.study.advice import EXPLORER, most_to_add
+from jaxrb.study.advice import AS_LOGGED, EXPLORER, most_to_add
+from jaxrb.study.budgets import budgets_around, gains_by_budget, read_budgets
 from jaxrb.study.comparison import Comparison, summarise
 from jaxrb.study.draws import DrawnRuns, Gains
 from jaxrb.theory.problem import Problem, make_problem
@@ -57,6 +61,8 @@ def compare(
     devices: int | None = None,
     progress: bool = False,
     draws: int = USUAL_DRAWS,
+    budgets: Sequence[float] | str | None = None,
+    report: str | PathLike[str] | None = None,
 ) -> Comparison:
     """Measure several policies on one model, rank them, and say which to run.
 
@@ -64,7 +70,7 @@ def compare(
         bandit: the model.
         policies: names, or policies of your own. If left out, they are all the built-in ones that know P and
             apply, but sddp only if the best of the others loses enough for it to matter. On a fitted model
-            over a horizon, the learner bayes-index joins them.
+            as-logged joins them, and over a horizon the learner bayes-index does too.
         arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
         budget: what one step may spend, in place of αN.
         horizon: count only this many steps from the start, in place of the long run.
@@ -76,11 +82,15 @@ def compare(
         progress: whether to show progress on a terminal.
         draws: on a fitted model, how many plausible true models to run each policy on, to find its `gain`.
             They share the time, and 0 switches this off.
+        budgets: on a fitted model with one budget, the amounts at which to find the advised policy's gain.
+        report: on a fitted model, an .html file to write the findings to, in plain words. It adds as-logged
+            to the policies, and unless there are `budgets`, a few around the present one.
 
     Returns:
         The ranking and the advice. A policy that fails or does not apply is listed under `skipped`.
 
     Raises:
+        OSError: if the `report` cannot be written.
         InputError: if an argument is bad, no policy applies, or the budget is too small for any arm to be
             acted on.
         KeyboardInterrupt: on Ctrl-C. If anything had been measured, its attribute `result` holds that.
@@ -93,7 +103,7 @@ def compare(
     options = RunOptions(max_seconds=max_seconds, seed=seed, devices=devices)
     with showing_progress(progress and is_first_process()):
         problem = make_problem(bandit, arms, budget, horizon, discount, plan_with)
-        return run_comparison(problem, policies, options, progress, on_row=lambda row: None, draws=draws)
+        return run_comparison(problem, policies, options, progress, lambda row: None, draws, budgets, report)
 
 
 def run_comparison(
@@ -103,6 +113,8 @@ def run_comparison(
     progress: bool,
     on_row: Callable[[Gap], None],
     draws: int = USUAL_DRAWS,
+    budgets: object = None,
+    report: str | PathLike[str] | None = None,
 ) -> Comparison:
     """Do the work of `compare`, and call `on_row` with each gap as it is measured."""
     draws = whole_number("draws", draws, 0, _MOST_DRAWS)
@@ -111,24 +123,38 @@ def run_comparison(
             raise InputError(f"there is nothing to compare. {note}")
     evidence = fit_of(problem.model).evidence
     draws = draws if evidence else 0
+    if not draws and (budgets is not None or report is not None):
+        raise InputError(
+            f"{option('report' if budgets is None else 'budgets')} needs draws from a fit's log: give a "
+            f"model that fit wrote, and {option('draws')} above 0"
+        )
+    amounts = [] if budgets is None else read_budgets(problem, budgets)
     is_patient = policies is not None
     if policies is None:
         policies = [one.name for one in usual_policies()]
-        if problem.horizon and evidence:
-            policies = [*policies, EXPLORER]
-    run = _ComparisonRun(problem, choose_all(policies, problem), options, progress, on_row, draws)
+        if evidence:
+            policies = [*policies, AS_LOGGED, *([EXPLORER] if problem.horizon else [])]
+    choices = choose_all(policies, problem)
+    if report is not None:
+        require_writable(Path(report), (".html",))
+        amounts = amounts or budgets_around(problem)
+        choices |= choose_all([AS_LOGGED], problem)
+    run = _ComparisonRun(problem, choices, options, progress, on_row, draws)
     try:
         if not is_patient:
             run.skip_slow_builds()
         run.first_round(trains_only_if_useful=not is_patient)
         run.closer_looks()
-        if draws:
-            run.on_plausible_models(draws)
+        result = run.on_plausible_models(draws, amounts) if draws else run.summary([])
     except KeyboardInterrupt:
         raise Interrupted(run.summary([INTERRUPTED])) from None
     finally:
         clear_queue()
-    return run.summary([])
+    if report is not None:
+        from jaxrb.study.report import write_report  # it imports matplotlib
+
+        write_report(Path(report), problem, result)
+    return result
 
 
 class _LastRun(NamedTuple):
@@ -221,16 +247,29 @@ class _ComparisonRun:
             if wanted[name] == before.rtol and self._last_run[name].seconds < _LEAST_GROWTH * before.seconds:
                 given_up.add(name)  # it stopped of its own accord, so more time would change nothing
 
-    def on_plausible_models(self, draws: int) -> None:
-        """Run the policies that could be measured on models drawn from the fit's evidence."""
+    def on_plausible_models(self, draws: int, budgets: list[float]) -> Comparison:
+        """Run the measured policies on drawn models, and the best of them at any other `budgets` too."""
         models = plausible_models(source_of(self._problem.model))
         choices = {
             row.policy: self._choices[row.policy] for row in ranking.best_first([*self._rows.values()])
         }
         seconds = _DRAWS_SHARE * self._options.max_seconds + max(self._clock.seconds_left, 0)
-        self._drawn = DrawnRuns(self._problem, models, choices, replace(self._options, max_seconds=seconds))
+        options = replace(self._options, max_seconds=seconds / (2 if budgets else 1))
+        self._drawn = DrawnRuns(self._problem, models, choices, options)
         with showing_progress(self._progress and is_first_process()):
             self._drawn.run(draws)
+            result = self.summary([])
+            if not budgets:
+                return result
+            choice = choices.get(result.advised or "") or next(
+                (one for one in choices.values() if one.can_run), None
+            )
+            rows, notes = (
+                gains_by_budget(self._problem, models, choice, budgets, options, draws)
+                if choice
+                else ([], [])
+            )
+        return replace(result, by_budget=rows, warnings=[*result.warnings, *notes])
 
     def summary(self, warnings: list[str]) -> Comparison:
         """Rank what has been measured so far."""

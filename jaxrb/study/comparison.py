@@ -10,7 +10,8 @@ from jaxrb.base.record import Record, codes_field
 from jaxrb.estimate import ranking
 from jaxrb.estimate.difference import difference
 from jaxrb.estimate.result import Gap
-from jaxrb.study.advice import advise
+from jaxrb.study.advice import AS_LOGGED, advise, advised_row, shows_that_acting_helps
+from jaxrb.study.budgets import BudgetRow
 from jaxrb.study.draws import Gains
 from jaxrb.study.tables import comparison_blocks
 from jaxrb.theory.problem import Problem
@@ -67,6 +68,13 @@ class Comparison(Record):
             first of them.
         possible_gain_low, possible_gain_high: if the plan from a fitted model never acts, a 90% interval for
             what the best plan for the true model would gain.
+        advised, acting_helps: on a fitted model with draws, the policy that the advice names, and whether it
+            says that the log shows that acting helps.
+        over_logged, over_logged_low, over_logged_high: what that policy adds to as-logged, with a 90%
+            interval.
+        by_budget: if `budgets` were given, a row for each, with its `budget`, the `policy`, its `gain`, and
+            the `step` up from the budget before. `gain_low`, `gain_high`, `step_low` and `step_high` give 90%
+            intervals.
         warnings: sentences about anything that limits the result.
         warning_codes: the code of each, for scripts.
     """
@@ -87,6 +95,12 @@ class Comparison(Record):
     draws: int | None = None
     possible_gain_low: float | None = None
     possible_gain_high: float | None = None
+    advised: str | None = None
+    acting_helps: bool | None = None
+    over_logged: float | None = None
+    over_logged_low: float | None = None
+    over_logged_high: float | None = None
+    by_budget: list[BudgetRow] | None = None
     warning_codes: list[str] = codes_field()
 
     def __repr__(self) -> str:
@@ -99,6 +113,8 @@ class Comparison(Record):
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw each policy's gap with its 95% interval, or on a fitted model its gain.
 
+        If there are gains by budget, it draws those.
+
         Args:
             ax: the matplotlib axes to draw on. If left out, a new figure is made.
 
@@ -108,6 +124,8 @@ class Comparison(Record):
         from jaxrb.study import ranking_plot
 
         title = f"{self.name}, N = {self.arms:,}"
+        if self.by_budget:
+            return ranking_plot.draw_budgets(ax, title, self.by_budget)
         if any(row.gain is not None for row in self.rows):
             return ranking_plot.draw_gains(ax, title, self.rows, self.bound - self.idle_reward)
         return ranking_plot.draw(ax, title, self.rows, self.best)
@@ -152,7 +170,7 @@ def summarise(
         if note not in common
     ]
     possible = gains.possible if gains else None
-    return Comparison(
+    result = Comparison(
         name=problem.model.name,
         arms=problem.n_arms,
         budget=problem.budget.stated,
@@ -170,3 +188,13 @@ def summarise(
         possible_gain_low=possible.low if possible else None,
         possible_gain_high=possible.high if possible else None,
     )
+    choice = gains and advised_row(gaps, best, gains)
+    if not (gains and choice):
+        return result
+    result = replace(
+        result, advised=choice.policy, acting_helps=shows_that_acting_helps(problem, choice, gains)
+    )
+    if AS_LOGGED not in gains.by_policy:
+        return result
+    mean, low, high = gains.interval(choice.policy, less=AS_LOGGED)
+    return replace(result, over_logged=mean, over_logged_low=low, over_logged_high=high)

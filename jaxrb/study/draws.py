@@ -40,7 +40,7 @@ _TAIL = 0.05
 # With fewer draws than the first, an interval takes their distribution to be normal. Below the second there
 # is no interval.
 MANY_DRAWS = 20
-_FEWEST_DRAWS = 3
+FEWEST_DRAWS = 3
 # Planning anew is slow, so the first policy does it for a few draws, within this share of the time.
 _MOST_REPLANNED = 4
 _REPLANNING_SHARE = 0.3
@@ -86,10 +86,10 @@ class Gains(NamedTuple):
 
     def interval(self, policy: str, less: str | None = None) -> Interval:
         """Return the interval of a policy's gain, or of its lead over the policy `less` in the same draws."""
-        return _interval_of(self.by_policy[policy] if less is None else self.leads(policy, less))
+        return interval_of(self.by_policy[policy] if less is None else self.leads(policy, less))
 
 
-def _interval_of(gains: Floats) -> Interval:
+def interval_of(gains: Floats) -> Interval:
     """Return the mean and the 90% interval of `gains` [draws]."""
     mean = float(gains.mean())
     if len(gains) >= MANY_DRAWS:
@@ -108,20 +108,30 @@ class _Draw(NamedTuple):
 
 
 class DrawnRuns:
-    """Runs the policies in `choices`, best first, on drawn models, many at a time."""
+    """Runs the policies in `choices`, best first, on drawn models, many at a time.
+
+    If it wants `gains_only`, it does not plan again for any of them. `solved` lists the numbers of those that
+    count.
+    """
 
     def __init__(
-        self, problem: Problem, models: PlausibleModels, choices: dict[str, Choice], options: RunOptions
+        self,
+        problem: Problem,
+        models: PlausibleModels,
+        choices: dict[str, Choice],
+        options: RunOptions,
+        gains_only: bool = False,
     ) -> None:
+        self.solved: list[int] = []
+        self._most_replanned = 0 if gains_only else _MOST_REPLANNED
         self._problem = problem
         self._models = models
         self._choices = choices
         self._options = options
         self._draws = 0
-        self._unsolved = 0
         self._gains: dict[str, list[float]] = {}
         self._losses: dict[str, list[float]] = {}
-        self._possible: list[float] | None = [] if problem.plan_never_acts else None
+        self._possible: list[float] | None = [] if problem.plan_never_acts and not gains_only else None
         self._why_none: dict[str, str] = {}
         self._unsettled: Counter[str] = Counter()
         # For each draw that the first policy was planned on: its loss before, and what it won back.
@@ -157,7 +167,7 @@ class DrawnRuns:
     def result(self) -> Gains:
         """Return what has been measured so far."""
         by_policy = {
-            name: np.array(gains) for name, gains in self._gains.items() if len(gains) >= _FEWEST_DRAWS
+            name: np.array(gains) for name, gains in self._gains.items() if len(gains) >= FEWEST_DRAWS
         }
         cost = None
         if self._replanned and (first := self._first_planner()) in by_policy:
@@ -166,8 +176,8 @@ class DrawnRuns:
             ratio = np.mean(self._losses[first]) / before if before > 0 else 1.0
             cost = max(float(won_back * ratio), 0.0)
         possible = None
-        if len(self._possible or ()) >= _FEWEST_DRAWS:
-            possible = _interval_of(np.array(self._possible))
+        if len(self._possible or ()) >= FEWEST_DRAWS:
+            possible = interval_of(np.array(self._possible))
             possible = possible._replace(low=max(possible.low, 0.0))
         return Gains(self._draws, by_policy, cost, self._warnings(by_policy), possible)
 
@@ -208,8 +218,8 @@ class DrawnRuns:
                     0.0 if known.plan_never_acts else max(known.bound - known.idle_reward, 0)
                 )
         except InputError:
-            self._unsolved += 1
             return None
+        self.solved.append(number)
         return _Draw(problem, schedule, seed)
 
     def _run_policy(
@@ -235,7 +245,7 @@ class DrawnRuns:
             self._unsettled[name] += is_unsettled
             self._losses[name].append(loss)
             self._gains[name].append(gain if abs(gain) > rounding else 0.0)
-            may_replan = len(self._replanned) < _MOST_REPLANNED and replanning.share_spent < 1
+            may_replan = len(self._replanned) < self._most_replanned and replanning.share_spent < 1
             if may_replan and name == self._first_planner():
                 # A policy may not apply to a drawn model, as whittle does not to one that is not indexable.
                 with replanning.running(), suppress(InputError):
@@ -286,8 +296,8 @@ class DrawnRuns:
                 f"Give more {option('max_seconds')}, or more {option('draws')}."
             )
             notes.append(Note(Code.FEW_DRAWS, text))
-        if self._unsolved:
-            text = f"The gains leave out {self._unsolved:,} drawn models, whose LP could not be solved."
+        if (unsolved := self._draws - len(self.solved)) > 0:
+            text = f"The gains leave out {unsolved:,} drawn models, whose LP could not be solved."
             notes.append(Note(Code.FEW_DRAWS, text))
         if slow := [
             name for name, gains in by_policy.items() if self._unsettled[name] > _MOST_UNSETTLED * len(gains)

@@ -1,13 +1,17 @@
-"""Draw a comparison: one line for each policy, with its gap or with its gain."""
+"""Draw a comparison: one line for each policy, with its gap or its gain; or the gain at each budget."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxrb.estimate.ranking import has_only_upper_limit, log10_loss
 from jaxrb.estimate.result import Gap
 from jaxrb.study.canvas import Axes, new_axes, ticker, without_latex
 from jaxrb.study.plots import BAND, plain, style
+
+BY_BUDGET = {"figsize": (7.2, 4), "layout": "constrained"}
 
 
 def figure_options(rows: int) -> dict[str, Any]:
@@ -77,6 +81,27 @@ def draw_gains(ax: Axes | None, title: str, rows: Sequence[Any], room: float) ->
     ax.set_xlabel("gain over resting, with its 90% interval (× is the gain on the fitted model)")
     ax.set_title(plain(title), parse_math=False)
     ax.grid(alpha=0.25, axis="x")
+    return ax
+
+
+@without_latex()
+def draw_budgets(ax: Axes | None, title: str, rows: Sequence[Any], per: int = 1) -> Axes:
+    """Draw a policy's gain against the budget, for `per` arms together, with its 90% interval."""
+    ax = ax or new_axes(BY_BUDGET, on_screen=True)
+    colour, *_ = style(rows[0].policy)
+    points = [(0, 0, 0, 0)] * bool(rows[0].budget) + [
+        (row.budget, row.gain, row.gain_low, row.gain_high) for row in rows
+    ]
+    budgets, gains, lows, highs = np.array(points).T * [[1], [per], [per], [per]]
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.fill_between(budgets, lows, highs, color=colour, alpha=0.2, linewidth=0, label="90% interval")
+    ax.plot(budgets, gains, "o-", color=colour, label=plain(rows[0].policy))
+    ax.set(xlabel="budget in each step", ylabel=f"gain over resting, {'per arm' if per == 1 else 'all arms'}")
+    ax.set_xlim(left=0)
+    ax.set_title(plain(title), parse_math=False)
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)
+    ax.grid(alpha=0.25)
     return ax
 
 

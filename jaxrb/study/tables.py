@@ -8,9 +8,9 @@ from jaxrb.base.display import (
     Table,
     amounts_text,
     gap_text,
+    interval_text,
     period_text,
     ratio_text,
-    to_its_error,
     with_error,
 )
 from jaxrb.study.sweeps.summary import summarise, varies_alpha
@@ -27,7 +27,11 @@ def comparison_blocks(result: Any) -> list[Block]:
         Table(lines, ("", "policy", "gap to the bound", "arms lost", "benefit", "behind the first"))
     ]
     # The narrow interval of a plan that never acts would read as proof that acting is useless.
-    gains = [_gain_line(row) for row in rows if row["gain"] is not None and result.possible_gain_high is None]
+    gains = [
+        (row["policy"], *_with_interval(row, "gain"))
+        for row in rows
+        if row["gain"] is not None and result.possible_gain_high is None
+    ]
     if gains:
         tables = [
             "On the fitted model, if it were exactly true:",
@@ -35,6 +39,17 @@ def comparison_blocks(result: Any) -> list[Block]:
             f"On {result.draws:,} models that could have made the log:",
             Table(gains, ("policy", "gain over resting", "90% interval")),
         ]
+    if result.by_budget:
+        lines = [
+            (
+                f"{row.budget:,g}",
+                *_with_interval(row.to_dict(), "gain"),
+                *_with_interval(row.to_dict(), "step"),
+            )
+            for row in result.by_budget
+        ]
+        headings = ("budget", "gain over resting", "90% interval", "the step adds", "90% interval")
+        tables += [f"What {result.by_budget[0].policy} gains at each budget:", Table(lines, headings)]
     return [
         _title(result),
         f"LP bound {result.bound:.6g}, and {result.idle_reward:.6g} if no arm is ever acted on",
@@ -136,12 +151,8 @@ def _arms_text(ratio: float | None, form: str) -> str:
     return form.format(f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}")
 
 
-def _gain_line(row: dict[str, Any]) -> tuple[str, ...]:
-    """Return the cells of one policy's gain, with as many decimals as the width of its interval supports."""
-    gain, low, high = to_its_error(
-        [row[key] for key in ("gain", "gain_low", "gain_high")], row["gain_high"] - row["gain_low"]
-    )
-    return row["policy"], gain, f"{low} to {high}"
+def _with_interval(row: dict[str, Any], key: str) -> tuple[str, str]:
+    return interval_text(row[key], row[f"{key}_low"], row[f"{key}_high"])
 
 
 def _percentage(share: float | None, is_floor: bool) -> str:

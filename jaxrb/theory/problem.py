@@ -41,7 +41,7 @@ class Problem:
         lp: the long-run LP of `model`. The bound and the losses come from `schedule`.
         has_given_budget: whether the user gave that in place of αN.
         notes: warnings about how N and the budget were rounded.
-        read_log: gives the counts that learners start from, if the planning model is a fit.
+        read_log: gives the counts that learners and as-logged start from, if the planning model is a fit.
     """
 
     model: Bandit
@@ -98,6 +98,11 @@ class Problem:
         """Return the problem in which arms move as in another `model` of this shape, and policies know it."""
         lp = solve_relaxation(model, self.lp.alphas, self.counts)
         return replace(self, model=model, planning_model=model, lp=lp)
+
+    def with_budget(self, amount: float) -> "Problem":
+        """Return the problem in which a step may spend this `amount` of the one budget."""
+        other = problem_from_counts(self.model, self.counts, [amount])
+        return replace(self, budget=other.budget, lp=other.lp, has_given_budget=True, notes=())
 
     @property
     def idle_reward(self) -> float:

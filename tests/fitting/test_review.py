@@ -300,7 +300,7 @@ def test_costs_that_each_region_pays_alone_get_a_warning():
     regional = log.assign(**{f"cost_{region}": 1 * (called & (log.type == region)) for region in range(3)})
     assert said(jaxrb.fit(regional, rewards=REWARDS), "`caps`")
     assert not said(jaxrb.fit(regional, rewards=REWARDS, by="type"), "`caps`")
-    shared = log.assign(cost_time=1 * called, cost_money=called * (log.index % 3))
+    shared = log.assign(cost_time=1 * called, cost_money=called * (log.time % 3))
     assert not said(jaxrb.fit(shared, rewards=REWARDS), "`caps`")
 
 

@@ -170,7 +170,7 @@ def test_sizes_past_the_limits_are_refused(tmp_path):
         ("m.json", "[1]", "one object"),
         ("m.json", '{"P0": [[1]], "P0": [[1]]}', "twice"),
         ("m.json", '{"P0": [[1]]}', "P1 is missing"),
-        ("m.json", json.dumps(THREE.to_dict() | {"format_version": 5}), "upgrade jaxrb"),
+        ("m.json", json.dumps(THREE.to_dict() | {"format_version": 6}), "upgrade jaxrb"),
         ("m.json", "[" * 10**5, "nested too deeply"),
         ("m.npz", "text", "not a readable .npz"),
         ("m.mat", "text" * 50, "not a readable .mat"),

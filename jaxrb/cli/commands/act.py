@@ -16,6 +16,8 @@ from jaxrb.cli import options
 from jaxrb.cli.output import report, say, warn
 from jaxrb.cli.runtime import start_jax_on_one_core
 
+_REASONS = ("index", "rank", "tied", "effect")
+
 
 @options.with_groups
 def act(
@@ -25,7 +27,7 @@ def act(
         typer.Argument(
             metavar="ARMS.csv",
             help="Today's states: a table with the columns arm and state. Some models also need type, "
-            "since (the steps since the last action) or uses.",
+            "since (the steps since the last action), uses, or the features of new arms.",
         ),
     ],
     memory: Annotated[
@@ -55,7 +57,20 @@ def act(
     step: Annotated[
         int | None, typer.Option(metavar="T", help="Which step of the --horizon today is, counted from 0.")
     ] = None,
-    explain: Annotated[bool, typer.Option("--explain", help="Add each arm's index and rank.")] = False,
+    available: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="A column of yes and no. An arm that is not available rests."),
+    ] = None,
+    caps: Annotated[
+        str | None,
+        typer.Option(
+            metavar="north=20,south=12", help="The most actions for each value of the column group."
+        ),
+    ] = None,
+    explain: Annotated[
+        bool,
+        typer.Option("--explain", help="Add each arm's index, its rank, how many are tied, and its effect."),
+    ] = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the list to a .csv or .xlsx file.")
     ] = None,
@@ -72,7 +87,7 @@ def act(
         raise InputError("with --horizon, say where in it today is with --step, from 0")
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts)
-    names, seen = read_arms(arms, bandit, source.encoding, source.columns)
+    names, seen = read_arms(arms, bandit, source.encoding, source.columns, available, caps)
     from jaxrb.policies.core.choice import choose
 
     choice = choose(policy, bandit)
@@ -99,7 +114,21 @@ def act(
         if is_fresh:
             say(f"Ties were broken with a fresh seed. To repeat this list, give --seed {seed}")
         warnings = [*of_model, *choice.warnings, *seen.notes, *notes]
-        rest = {"seed": None if memory else seed, "warnings": warnings, "warning_codes": codes_of(warnings)}
+        rest: dict[str, Any] = {
+            "seed": None if memory else seed,
+            "warnings": warnings,
+            "warning_codes": codes_of(warnings),
+        }
+        actions = decided.actions if explain else decided
+        if seen.caps is not None:
+            counts = dict(zip(seen.caps.labels, seen.caps.counts(actions).tolist(), strict=True))
+            rest["by_group"] = counts
+            say(
+                "Actions by group: "
+                + ", ".join(f"{label or '(none)'} {count:,}" for label, count in counts.items())
+            )
+        if explain and (lottery := _lottery(decided, seen.available)):
+            say(lottery)
         _write(_columns(bandit, names, decided, explain), rest, out, as_json)
 
     controller._act_on(seen, amounts, step, explain, deliver)
@@ -111,9 +140,29 @@ def _columns(bandit: "jaxrb.Bandit", names: list[str], decided: Any, explain: bo
     if len(bandit.actions) > 2:
         columns["label"] = [bandit.actions[action] for action in actions]
     if explain:
-        columns["index"] = [index if math.isfinite(index) else None for index in decided.index.tolist()]
-        columns["rank"] = decided.rank.tolist()
+        for name in _REASONS:
+            columns[name] = [
+                value if math.isfinite(value) else None for value in getattr(decided, name).tolist()
+            ]
     return columns
+
+
+def _lottery(decided: Any, available: Any) -> str | None:
+    """Say so if the list ends among arms that have the same index."""
+    chosen = decided.actions > 0
+    last = (decided.rank * chosen).argmax()
+    is_tied = (
+        available & (abs(decided.index - decided.index[last]) <= 1e-12)
+        if math.isfinite(decided.index[last])
+        else None
+    )
+    if is_tied is None or not chosen.any() or chosen[is_tied].all():
+        return None
+    return (
+        f"The list ends in a tie: {is_tied.sum():,} arms have the index {decided.index[last]:.4g}, and "
+        f"{chosen[is_tied].sum():,} of them are listed. Their ranks do not say that one is better than "
+        "another."
+    )
 
 
 def _write(columns: dict[str, list[Any]], rest: dict[str, Any], out: Path | None, as_json: bool) -> None:
@@ -124,8 +173,7 @@ def _write(columns: dict[str, list[Any]], rest: dict[str, Any], out: Path | None
         write_list(out, columns)
     if as_json:
         content = {
-            heading if heading in ("index", "rank") else f"{heading}s": column
-            for heading, column in columns.items()
+            heading if heading in _REASONS else f"{heading}s": column for heading, column in columns.items()
         }
         report(content | rest, as_json)
         return

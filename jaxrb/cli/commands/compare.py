@@ -50,8 +50,21 @@ def compare(
             "log. 0 switches that off."
         ),
     ] = USUAL_DRAWS,
+    budgets: Annotated[
+        str | None,
+        typer.Option(metavar="10,20,30", help="On a fitted model, find the gain at each of these budgets."),
+    ] = None,
+    page: Annotated[
+        Path | None,
+        typer.Option(
+            "--report", metavar="FILE.html", help="On a fitted model, write the findings as one web page."
+        ),
+    ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the ranking: .png, .pdf or .svg.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Draw the ranking, or the gain at the --budgets: .png, .pdf or .svg."
+        ),
     ] = None,
     seed: options.Seed = 0,
     devices: options.Devices = None,
@@ -80,7 +93,7 @@ def compare(
         say(f"{row.policy}: gap {gap_text(row.to_dict())}")
 
     try:
-        result = run_comparison(problem, names, run_options, True, announce, draws)
+        result = run_comparison(problem, names, run_options, True, announce, draws, budgets, page)
     except Interrupted as interrupted:
         _show(interrupted.result, as_json, plot)
         raise
@@ -94,9 +107,10 @@ def _show(result: "jaxrb.Comparison", as_json: bool, plot: Path | None) -> None:
     report(content, as_json, *comparison_blocks(result), width=_WIDTH)
     if plot is not None:
         from jaxrb.study.canvas import new_axes, save_picture
-        from jaxrb.study.ranking_plot import figure_options
+        from jaxrb.study.ranking_plot import BY_BUDGET, figure_options
 
-        save_picture(result.plot(ax=new_axes(figure_options(len(result.rows)), on_screen=False)), plot)
+        size = BY_BUDGET if result.by_budget else figure_options(len(result.rows))
+        save_picture(result.plot(ax=new_axes(size, on_screen=False)), plot)
 
 
 def _brief_warnings(result: "jaxrb.Comparison") -> list[str]:

@@ -76,6 +76,14 @@ def fit(
             "adjusted for without asking. none switches all of it off.",
         ),
     ] = None,
+    features: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMNS",
+            help="Traits of an arm, as numbers or labels, on which its model may depend. Newcomers then "
+            "get the model of their traits.",
+        ),
+    ] = None,
     leaving_reward: Annotated[
         str | None,
         typer.Option(metavar="0", help="An arm whose rows end early has left, and earns this from then on."),
@@ -118,6 +126,7 @@ def fit(
         *lines,
         _counts(result),
         *_effects(result),
+        *_features(result),
         Table([*map(_check_line, result.checks)], ("check", "", "")),
         f"LP bound {with_error(result.bound, result.bound_se)}",
         result.assumption,
@@ -147,6 +156,22 @@ def _effects(result: "jaxrb.Fit") -> list[Block]:
     which = f" (the {len(rows)} clearest of {len(known):,})" if len(rows) < len(known) else ""
     title = f"What an action adds to the next step's mean reward{which}:"
     return [title, Table(rows, ("state", "action", "crude", "adjusted", "standard error"))] if rows else []
+
+
+def _features(result: "jaxrb.Fit") -> list[str]:
+    found = result.features
+    if found is None:
+        return []
+    with_them, pooled, error = to_its_error([found.log_loss, found.pooled_log_loss, found.se], found.se)
+    lines = [
+        f"On arms that were held out, the log-loss of a transition is {with_them} with the features, and "
+        f"{pooled} with the pooled model. Less is better, and the difference has an error of {error}."
+    ]
+    if not found.used:
+        return [*lines, "So the features add nothing, and the fit does without them."]
+    if not found.matter:
+        return [*lines, "No single feature clearly matters for the effect of acting."]
+    return [*lines, f"The features that matter for the effect of acting: {', '.join(found.matter)}."]
 
 
 def _check_line(check: Any) -> tuple[str, str, str]:

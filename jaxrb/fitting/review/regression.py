@@ -16,7 +16,9 @@ from scipy.special import xlogy
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.fitting.review.covariates import Covariate
 
+# A broken line has a knot for so many rows that lack the commonest action, and fewer among many covariates.
 _ROWS_OF_A_KNOT = 15
+_USUAL_COVARIATES = 10
 _MOST_INTERCEPTS = 100
 _MOST_JOINT_LEVELS = 2**15
 _RIDGE = 0.1
@@ -113,7 +115,8 @@ class Regression:
         sizes = np.bincount(own_stratum, minlength=len(shares))
         counts = sizes[:, None] * shares
         self.surprise = -float(xlogy(counts, shares).sum())
-        n_knots = max(int((sizes - counts.max(1)).sum()) // _ROWS_OF_A_KNOT, 2)
+        n_minority = int((sizes - counts.max(1)).sum())
+        n_knots = max(n_minority // _ROWS_OF_A_KNOT // max(len(covariates) - _USUAL_COVARIATES, 1), 2)
         terms = [_Term.of(one, rows, n_knots) for one in covariates]
         terms = [term for term in terms if term.basis.shape[1] > 1]
         n_intercepts = int(np.count_nonzero(sizes))

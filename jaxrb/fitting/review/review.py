@@ -7,7 +7,7 @@ import numpy as np
 from jaxrb.base.arrays import Flags, Floats
 from jaxrb.base.codes import Code, Note
 from jaxrb.fitting.review.covariates import History
-from jaxrb.fitting.review.readings import Readings
+from jaxrb.fitting.review.readings import Readings, not_tested
 from jaxrb.fitting.review.selection import check_selection
 from jaxrb.fitting.review.stability import check_drift, check_history, check_leaving, check_timing
 from jaxrb.io.logs.read import Log
@@ -25,6 +25,12 @@ class Review(NamedTuple):
     weights: Floats | None
     lacks_overlap: Flags
 
+    def for_a_fit_by_arm(self) -> "Review":
+        """Excuse the log from the check of history, unless that withholds the claim."""
+        excused = not_tested("history", "a fit by arm lets each arm's past count")
+        checks = (excused if one.name == "history" and not one.withholds else one for one in self.checks)
+        return self._replace(checks=tuple(checks))
+
     @property
     def warnings(self) -> list[str]:
         """A warning for each check that failed."""
@@ -37,15 +43,15 @@ class Review(NamedTuple):
         return [Note(code(check), check.text) for check in self.checks if not check.passed]
 
 
-def review_log(log: Log, rewards: Floats, by: str, n_arms: int | None) -> Review:
-    """Check a `log` whose states earn the `rewards` [S], for a fit `by` that of `n_arms` arms."""
+def review_log(log: Log, rewards: Floats, n_arms: int) -> Review:
+    """Check a `log` whose states earn the `rewards` [S], for a model of `n_arms` arms."""
     readings = Readings(log, rewards)
     history = None if log.rows.time is None else History(log)
     checks, lacks_overlap, weights, assumption = check_selection(readings, history)
     checks += [
         check_leaving(readings, weights, n_arms),
         check_drift(readings, weights),
-        check_history(readings, history, by),
+        check_history(readings, history),
         check_timing(readings, history),
     ]
     return Review(

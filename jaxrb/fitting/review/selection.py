@@ -49,6 +49,8 @@ def check_selection(readings: Readings, history: History | None) -> Selection:
         title: of_column(title, one) for title, one in log.variables.items() if not isinstance(one, str)
     }
     named = [columns.pop(title) for title in log.named]
+    for feature in log.features:
+        columns.pop(feature.name, None)
     known = [*(history.covariates(readings.worth) if history else []), *named]
     propensity = choices.regress(known) if known else None
     # A few named columns could go unnoticed among the many numbers of the history.

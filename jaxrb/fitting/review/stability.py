@@ -26,14 +26,14 @@ def _found(estimate: Estimate, level: float, least: float) -> tuple[int, int] | 
     return strongest(estimate.strength(level) * (np.abs(estimate.value) > least))
 
 
-def check_leaving(readings: Readings, weights: Floats | None, n_arms: int | None) -> FitCheck:
+def check_leaving(readings: Readings, weights: Floats | None, n_arms: int) -> FitCheck:
     """Compare how often an arm's rows end early after each action. The model is to have `n_arms` arms."""
     log = readings.log
     if log.leaving is None:
         return not_tested("leaving", "a hidden state shows no leaving" if log.options.hidden else NO_TIMES)
     n_left = len(log.leaving.last_rows)
     remaining = ""
-    if n_arms is not None and log.leaving.has_ended.any():
+    if log.leaving.has_ended.any():
         remaining = f" The model is of the {counted(n_arms, 'arm')} still in the log at its end."
         if n_arms == len(log.leaving.has_ended):
             remaining = " So few arms reach the log's end that the model is of all of them."
@@ -122,12 +122,12 @@ def check_drift(readings: Readings, weights: Floats | None) -> FitCheck:
     return in_effects or in_moves or passed("drift", "The log's early and late parts agree.")
 
 
-def check_history(readings: Readings, history: History | None, by: str) -> FitCheck:
+def check_history(readings: Readings, history: History | None) -> FitCheck:
     """Test whether what came before a reading predicts the next one."""
     log = readings.log
     hidden = log.options.hidden
-    if history is None or (by == "arm" and not hidden):
-        return not_tested("history", "a fit by arm lets each arm's past count" if history else NO_TIMES)
+    if history is None:
+        return not_tested("history", NO_TIMES)
     rows = readings.pairs.rows
     has_past = history.last_state[rows] >= 0
     cells = readings.pairs.only(has_past)

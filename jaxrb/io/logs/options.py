@@ -8,8 +8,10 @@ import numpy as np
 from jaxrb.base.arrays import Floats
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import split_labels
+from jaxrb.base.text import first_few
 from jaxrb.io.logs.times import Order
 from jaxrb.io.numbers import read_number
+from jaxrb.io.table import Table, heading
 from jaxrb.model.distributions import finite_array
 
 Labels = Iterable[Any] | str | None
@@ -36,6 +38,7 @@ class LogOptions(NamedTuple):
     ignore: Labels = None
     hidden: bool = False
     adjust: Labels = None
+    features: Labels = None
     leaving_reward: float | str | None = None
     state_after: bool = False
     carry_action: bool = False
@@ -90,3 +93,14 @@ def listed_labels(option: str, given: object, is_known: Callable[[str], bool]) -
     if not isinstance(given, int | np.integer | None):
         raise InputError(f"{option} must be a list of labels, not {given!r:.60}")
     return [] if given is None else [str(given)]
+
+
+def listed_headings(table: Table, name: str, given: Labels) -> list[str]:
+    """Read the option with this `name`, which lists some of the table's columns."""
+    headings = set(map(heading, table.header.cells))
+    titles = listed_labels(name, given, lambda title: heading(title) in headings)
+    if unknown := [title for title in titles if heading(title) not in headings]:
+        raise InputError(
+            f"{name} names {unknown[0]!r}, but the columns are {first_few(table.header.cells, 12)}"
+        )
+    return titles

@@ -2,15 +2,22 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.base.arguments import option
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.errors import InputError
+from jaxrb.base.labels import state_label
+from jaxrb.base.limits import MAX_FEATURES
 from jaxrb.base.text import loose_text, to_half_width
-from jaxrb.io.columns import Column
+from jaxrb.io.columns import Column, Columns
 from jaxrb.io.logs.labels import is_missing, read_measurements
+from jaxrb.io.logs.options import Labels, LogOptions, listed_headings
+from jaxrb.io.table import Table, heading
+from jaxrb.model.features import Feature
 
 # A column with more different labels than this is free text, or a name.
 MOST_LABELS = 300
@@ -31,7 +38,97 @@ class Variable(NamedTuple):
     codes: Ints
 
 
-def read_variable(column: Column, place: Callable[[Any], str]) -> Variable:
+class OtherColumns:
+    """Finds the columns of a `table` that are neither `wanted` by the model nor ignored.
+
+    Attributes:
+        places: where each is in the header, by its heading.
+        adjusted, features: the headings of those that the options `adjust` and `features` name.
+    """
+
+    def __init__(self, table: Table, wanted: list[str], options: LogOptions) -> None:
+        self._table = table
+        taken = {*table.places_of(wanted), *table.places("reward")}
+        ignored = {"", *map(heading, table.ignored)}
+        self.places: dict[str, int] = {}
+        for place, title in enumerate(table.header.cells):
+            if place not in taken and heading(title) not in ignored:
+                self.places[f"{title} (column {place + 1})" if title in self.places else title] = place
+        self.adjusted = self._named("adjust", options.adjust if options.adjusts else None)
+        self.features = self._named("features", options.features)
+        if len(self.features) > MAX_FEATURES:
+            raise InputError(f"features names {len(self.features)} columns, and the limit is {MAX_FEATURES}")
+        if self.features and "arm" not in wanted:
+            raise InputError("features are traits of an arm, so they need the column 'arm'")
+
+    def read(
+        self, found: Columns, arms: Column | None, rows: Ints
+    ) -> tuple[dict[str, Variable | str], list[Feature]]:
+        """Return each column's values in these `rows` [n], or why it has none. Also return the features."""
+        variables: dict[str, Variable | str] = {}
+        features = []
+        for title, place in self.places.items():
+            try:
+                if place not in found.others:
+                    raise InputError(
+                        f"the column {title!r} must be a flat sequence with a value for each row"
+                    )
+                values, codes = _variable(found.others[place], partial(_cell, found, title))
+            except InputError as reason:
+                if title in self.adjusted + self.features:
+                    raise
+                variables[title] = str(reason)
+                continue
+            if title in self.features and arms is not None:
+                of_arm = _one_for_each_arm(Variable(values, codes), arms, title, found.place)
+                codes = of_arm[arms.codes]
+                labels = values if isinstance(values, list) else None
+                numbers = np.append(values if labels is None else np.arange(len(labels)), np.nan)
+                features.append(Feature(title, labels, numbers[of_arm]))
+            variables[title] = Variable(values, codes[rows])
+        return variables, sorted(features, key=lambda feature: self.features.index(feature.name))
+
+    def _named(self, name: str, given: Labels) -> list[str]:
+        header = self._table.header
+        titles = []
+        for wanted in listed_headings(self._table, name, given):
+            same = [
+                title for title, at in self.places.items() if heading(header.cells[at]) == heading(wanted)
+            ]
+            if len(same) > 1:
+                raise InputError(f"line {header.line}: the column {wanted!r} appears twice")
+            if not same:
+                raise InputError(
+                    f"{name} names {wanted!r}, but that column is ignored, or is one of the model's own"
+                )
+            titles += same
+        return [*dict.fromkeys(titles)]
+
+
+def _cell(found: Columns, title: str, row: Any) -> str:
+    return f"{found.place(row)}, {title}"
+
+
+def _one_for_each_arm(variable: Variable, arms: Column, title: str, place: Callable[[Any], str]) -> Ints:
+    """Return each arm's code [arms]. Its value may stand on all of its rows, or on some."""
+    values, codes = variable
+    given = np.flatnonzero(codes < len(values))
+    if not given.size:
+        raise InputError(f"the feature {title!r} has no value in any row")
+    last = np.full(len(arms.texts), -1)
+    last[arms.codes[given]] = given
+    of_arm = np.append(codes, len(values))[last]
+    if (wrong := given[codes[given] != of_arm[arms.codes[given]]]).size:
+        arm = arms.codes[wrong[0]]
+        raise InputError(
+            f"{place(wrong[0])} and {place(last[arm])} give the arm {arms.texts[arm]!r} different values of "
+            f"the feature {title!r}. A feature must not change: name such a column in {option('adjust')} "
+            "instead"
+        )
+    return of_arm.astype(np.int32)
+
+
+def _variable(column: Column, place: Callable[[Any], str]) -> Variable:
     """Read a `column` as numbers if it has nothing else, and otherwise as labels.
 
     Raises:
@@ -54,7 +151,7 @@ def read_variable(column: Column, place: Callable[[Any], str]) -> Variable:
 
 def label_of(text: str) -> str:
     """Return a label in the form in which it is compared. That of a missing value is empty."""
-    return "" if is_missing(text) else loose_text(text)
+    return "" if is_missing(text) else loose_text(state_label(text))
 
 
 def _as_numbers(column: Column, place: Callable[[Any], str]) -> Variable:

@@ -19,14 +19,15 @@ from jaxrb.io.frames import frame_columns, frame_table
 from jaxrb.io.logs import follow_up, labels, transitions
 from jaxrb.io.logs.follow_up import Leaving
 from jaxrb.io.logs.grid import Spacing, Step, read_every
-from jaxrb.io.logs.options import Labels, LogOptions, listed_labels
-from jaxrb.io.logs.others import Variable, read_variable
+from jaxrb.io.logs.options import LogOptions, listed_headings, listed_labels
+from jaxrb.io.logs.others import OtherColumns, Variable
 from jaxrb.io.logs.timeline import Timeline, find_timeline
 from jaxrb.io.logs.transitions import Cause, Moves, Rows
-from jaxrb.io.table import Table, find_table, heading, read_renaming
+from jaxrb.io.table import Table, find_table, read_renaming
 from jaxrb.io.text_files import read_bytes
 from jaxrb.io.transitions_file import cost_columns
 from jaxrb.model.evidence import LEFT, scale_of
+from jaxrb.model.features import Feature
 
 _MOST_BYTES = 2**30
 _NAMES = ("arm", "time", "state", "action", "next_state", "reward", "type", "cost")
@@ -48,7 +49,8 @@ class Log(NamedTuple):
         leaving: which arms left, if the log can show that.
         are_steps_uneven: whether each row is one whole step, though the times between them are unequal.
         variables: the other columns by heading, or for each that has neither numbers nor labels the reason.
-        named: the headings of those that the user asked to adjust for.
+        features: those that are traits of the arms.
+        named: the headings of those that are to be adjusted for.
         options: how the log was read.
     """
 
@@ -68,6 +70,7 @@ class Log(NamedTuple):
     leaving: Leaving | None
     are_steps_uneven: bool
     variables: dict[str, Variable | str]
+    features: list[Feature]
     named: list[str]
     options: LogOptions
     notes: list[str]
@@ -84,68 +87,14 @@ def read_log(source: Any, options: LogOptions) -> Log:
         )
     else:
         table = frame_table(source, renamed)
-    table = table._replace(ignored=_headings(table, "ignore", options.ignore))
+    table = table._replace(ignored=listed_headings(table, "ignore", options.ignore))
     wanted = _wanted(table, options.unread)
-    others = _other_places(table, wanted)
-    named = _named_places(table, others, options)
+    others = OtherColumns(table, wanted, options)
     read = read_columns if table.sheet.frame is None else frame_columns
-    found, n_undated = _with_times(read(table, wanted, [*others.values()]))
+    found, n_undated = _with_times(read(table, wanted, [*others.places.values()]))
     cost, cost_notes = _costs(table, found)
-    log = _numbered(found, cost, options, {Cause.NO_TIME: n_undated}, named)
-    variables = {title: _variable(found, title, place, log.rows) for title, place in others.items()}
-    for title in named:
-        if isinstance(reason := variables[title], str):
-            raise InputError(reason)
-    return log._replace(variables=variables, notes=[*table.notes, *cost_notes, *log.notes])
-
-
-def _headings(table: Table, name: str, given: Labels) -> list[str]:
-    """Read the option with this `name`, which lists some of the table's columns."""
-    headings = set(map(heading, table.header.cells))
-    titles = listed_labels(name, given, lambda title: heading(title) in headings)
-    if unknown := [title for title in titles if heading(title) not in headings]:
-        raise InputError(
-            f"{name} names {unknown[0]!r}, but the columns are {first_few(table.header.cells, 12)}"
-        )
-    return titles
-
-
-def _other_places(table: Table, wanted: list[str]) -> dict[str, int]:
-    """Return the place of each column that is neither `wanted` nor ignored, by its heading."""
-    taken = {*table.places_of(wanted), *table.places("reward")}
-    ignored = {"", *map(heading, table.ignored)}
-    places: dict[str, int] = {}
-    for place, title in enumerate(table.header.cells):
-        if place not in taken and heading(title) not in ignored:
-            places[f"{title} (column {place + 1})" if title in places else title] = place
-    return places
-
-
-def _named_places(table: Table, others: dict[str, int], options: LogOptions) -> dict[str, int]:
-    """Return those of the `others` that the user asked to adjust for."""
-    named: dict[str, int] = {}
-    for given in _headings(table, "adjust", options.adjust if options.adjusts else None):
-        same = {
-            title: at for title, at in others.items() if heading(table.header.cells[at]) == heading(given)
-        }
-        if len(same) > 1:
-            raise InputError(f"line {table.header.line}: the column {given!r} appears twice")
-        if not same:
-            raise InputError(
-                f"adjust names {given!r}, but that column is ignored, or is one of the model's own"
-            )
-        named |= same
-    return named
-
-
-def _variable(found: Columns, title: str, place: int, rows: Rows) -> Variable | str:
-    if place not in found.others:
-        return f"the column {title!r} must be a flat sequence with a value for each row"
-    try:
-        values, codes = read_variable(found.others[place], lambda row: f"{found.place(row)}, {title}")
-    except InputError as reason:
-        return str(reason)
-    return Variable(values, codes[rows.source])
+    log = _numbered(found, cost, options, {Cause.NO_TIME: n_undated}, others)
+    return log._replace(notes=[*table.notes, *cost_notes, *log.notes])
 
 
 def _wanted(table: Table, unread: Collection[str]) -> list[str]:
@@ -227,9 +176,9 @@ def _require_options_apply(columns: Collection[str], options: LogOptions) -> Non
 
 
 def _numbered(
-    found: Columns, cost: Floats, options: LogOptions, unused: dict[Cause, int], named: dict[str, int]
+    found: Columns, cost: Floats, options: LogOptions, unused: dict[Cause, int], others: OtherColumns
 ) -> Log:
-    columns, place, others = found
+    columns, place, _ = found
     _require_options_apply(columns, options)
     arms, arm_notes = (
         labels.read_arms(columns["arm"], columns.get("time"), place) if "arm" in columns else (None, [])
@@ -258,7 +207,9 @@ def _numbered(
         timeline, time_notes = find_timeline(arms.codes, columns["time"], options.order, spacing, place)
         facts = [state, action, *cost, *(column for column in (reward, next_state) if column is not None)]
         if timeline.repeats.size:
-            facts += [others[at].codes for at in named.values() if at in others]
+            facts += [
+                found.others[at].codes for at in map(others.places.get, others.adjusted) if at in found.others
+            ]
         _require_exact_repeats(timeline.repeats, facts, arms, place)
         unused[Cause.REPEATED] = timeline.repeats.shape[1]
         rows = rows.only(timeline.rows)._replace(time=timeline.time)
@@ -310,6 +261,7 @@ def _numbered(
     unused |= moves.unused
     if options.state_after:  # the rows that were added lack a state too
         unused[Cause.MISSING_STATE] = n_missing
+    variables, features = others.read(found, arms, rows.source)
     return Log(
         states=states.labels,
         actions=actions,
@@ -326,8 +278,13 @@ def _numbered(
         is_rounded=timeline.is_rounded and next_state is None,
         leaving=leaving,
         are_steps_uneven=are_steps_uneven,
-        variables={},
-        named=[*named],
+        variables=variables,
+        features=features,
+        named=[
+            *dict.fromkeys(
+                others.adjusted + (others.features if options.adjusts and not options.hidden else [])
+            )
+        ],
         options=options,
         notes=[*arm_notes, *type_notes, *states.notes, *time_notes],
     )

@@ -198,8 +198,8 @@ def _is_same(first: object, second: object) -> bool:
 
 
 def usual_policies() -> list[Definition]:
-    """Return the built-in policies that know P, and can be run with no argument."""
-    definitions = (entry.definition for entry in POLICIES if not entry.learns)
+    """Return the built-in policies that know P, and can be run with no argument and no log."""
+    definitions = (entry.definition for entry in POLICIES if not (entry.learns or entry.needs_log))
     return [one for one in definitions if one.build and not one.needs_argument]
 
 
