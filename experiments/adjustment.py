@@ -33,7 +33,9 @@ def repeat(kind: str, seed: int, adjust: str | None = None, compares: bool = Tru
     (effect,) = (one for one in fit.effects if one.state == "lapsed")
     is_claimed = None
     if compares:
-        is_claimed = CLAIM in jaxrb.compare(fit.bandit, ["lp-index"], horizon=20, seed=seed).advice
+        is_claimed = (
+            CLAIM in jaxrb.compare(fit.bandit, ["lp-index"], horizon=20, seed=seed, max_seconds=3).advice
+        )
     failed = [check.name for check in fit.checks if not check.passed]
     is_withheld = any(check.withholds for check in fit.checks)
     return Repeat(effect.crude, effect.adjusted, effect.se, failed, is_withheld, is_claimed)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 REWARDS = {"lapsed": 0, "engaged": 1}
 
@@ -76,4 +77,34 @@ def programme(name: str, seed: int, n_arms: int = 400, n_weeks: int = 26) -> pd.
         after = rng.random(n_arms) < chance
         changed_in[after != engaged] = week + 1
         engaged = after
+    return pd.concat(weeks, ignore_index=True)
+
+
+FEATURES = ["age", "own_phone", "noise1", "noise2", "noise3"]
+
+
+def patients(rng: np.random.Generator, n_arms: int) -> pd.DataFrame:
+    """People with the FEATURES, of which only the first two bear on anything."""
+    traits = {"age": rng.integers(18, 80, n_arms), "own_phone": rng.integers(2, size=n_arms)}
+    return pd.DataFrame(traits | dict(zip(FEATURES[2:], rng.normal(size=(3, n_arms)).round(2), strict=True)))
+
+
+def true_rows(who: pd.DataFrame) -> np.ndarray:
+    """Their P [N, S, A, S], with lapsed first. The young, and those with a phone of their own, respond most."""
+    years = (who.age.to_numpy() - 49) / 18
+    at_rest = np.add.outer(0.3 * years, [-1.4, 1.2])
+    called = at_rest + (0.3 - 0.5 * years + 0.6 * who.own_phone.to_numpy())[:, None]
+    engaged = expit(np.stack([at_rest, called], 2))
+    return np.stack([1 - engaged, engaged], 3)
+
+
+def log_of(who: pd.DataFrame, P: np.ndarray, rng: np.random.Generator, n_weeks: int = 26) -> pd.DataFrame:
+    """A log of these people, in which a fifth are called at random each week."""
+    arms = np.arange(len(who))
+    state = rng.integers(2, size=len(who))
+    weeks = []
+    for week in range(n_weeks):
+        action = (rng.random(len(who)) < 0.2).astype(int)
+        weeks.append(who.assign(arm=arms, time=week, state=state, action=action))
+        state = (rng.random(len(who)) < P[arms, state, action, 1]).astype(int)
     return pd.concat(weeks, ignore_index=True)

@@ -243,7 +243,7 @@ class Controller:
             actions = decision.actions
             # An arm that has no place yet is a newcomer next time too.
             kept = np.flatnonzero(decision.places >= 0)
-            arms = seen.keys if len(kept) == len(actions) else [seen.keys[at] for at in kept]
+            arms = seen.keys if len(kept) == len(actions) else [seen.keys[at] for at in kept.tolist()]
             next_memory = Memory(
                 memory.seed, memory.calls + 1, arms, decision.places[kept], decision.last_step, learnt
             )

@@ -27,7 +27,7 @@ class Decision(NamedTuple):
 def decide_by_list(
     problem: Problem, policy: Policy, memory: Memory, cells: Ints, available: Flags, caps: Caps | None
 ) -> Decision:
-    """Choose the actions of the `available` [N] arms in `cells` [N], by following the policy's list on the host.
+    """Choose for the `available` [N] arms in `cells` [N], by following the policy's list on the host.
 
     A group that gets more than its cap keeps its best arms. Its others drop out, and the list is followed
     again.
@@ -109,7 +109,7 @@ def _places_in_list(policy: Policy, cells: Ints) -> Ints:
 def explain(
     policy: Policy, cells: Ints, actions: Ints, available: Flags, has_state: Flags
 ) -> tuple[Floats, Ints, Ints]:
-    """Return each arm's index [N] under an index policy, its rank [N] from 1, and how many [N] it is tied with.
+    """Return each arm's index [N], its rank [N] from 1, and how many arms [N] have that index.
 
     Of equal arms, those that are acted on rank first. Those that are not `available` [N] rank last.
     """
@@ -130,7 +130,7 @@ def explain(
 
 
 def effects(model: Bandit, shares: Floats | None, cells: Ints, actions: Ints) -> Floats:
-    """Return what each arm's action [N] adds to its next step's mean reward, or if it rests what the best would.
+    """Return what each arm's action [N] adds to the next step's mean reward, or at rest the best one.
 
     A state's mean reward is that of a fit's `shares` [S, A] of the actions, or else that of resting.
     """

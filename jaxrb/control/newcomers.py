@@ -22,7 +22,7 @@ def models_of_newcomers(
     names: Sequence[Any],
     place: Callable[[int], str],
 ) -> tuple[Floats, Ints, list[str]]:
-    """Return the different P [n, S, A, S] of the `newcomers` [m], which of those each has [m], and any warnings.
+    """Return the different P [n, S, A, S] of the `newcomers` [m], which each has [m], and any warnings.
 
     `texts` has each feature's cells [N] by its name, and `names` [N] are the arms'.
     """

@@ -160,7 +160,7 @@ def read_observations(
 def _place_newcomers(
     bandit: Bandit, features: Any, kinds: Ints, keys: Sequence[Any], place: Place | None
 ) -> tuple[Floats | None, list[str]]:
-    """Return the P that their `features` give the arms of no known type, and number their `kinds` [N] in place."""
+    """Return the P that `features` give the arms of no known type, and renumber their `kinds` [N]."""
     newcomers = np.flatnonzero(kinds == len(bandit.types))
     model = fit_of(bandit).features
     if not newcomers.size:
