@@ -90,7 +90,7 @@ def patients(rng: np.random.Generator, n_arms: int) -> pd.DataFrame:
 
 
 def true_rows(who: pd.DataFrame) -> np.ndarray:
-    """Their P [N, S, A, S], with lapsed first. The young, and those with a phone of their own, respond most."""
+    """Their P [N, S, A, S], with lapsed first. The young, and those with their own phone, respond most."""
     years = (who.age.to_numpy() - 49) / 18
     at_rest = np.add.outer(0.3 * years, [-1.4, 1.2])
     called = at_rest + (0.3 - 0.5 * years + 0.6 * who.own_phone.to_numpy())[:, None]

@@ -1,4 +1,4 @@
-"""What do features gain, on newcomers and on long logs, and are the intervals of a fit with features honest?"""
+"""What do features gain, on newcomers and on long logs, and do the intervals of such a fit cover?"""
 
 import sys
 
@@ -35,7 +35,7 @@ def true_gain(truth: jaxrb.Bandit, plan: jaxrb.Bandit, budget: int | None = None
 
 
 def on_newcomers(seed: int) -> list[float]:
-    """What plans gain on 200 people with no log: pooled, with the noise alone, with all features, and the truth."""
+    """What 200 people with no log gain by the pooled fit, the noise alone, all features, and the truth."""
     rng = np.random.default_rng(seed)
     who, new = patients(rng, 400), patients(rng, 200)
     log = log_of(who, true_rows(who), rng)
@@ -49,7 +49,7 @@ def on_newcomers(seed: int) -> list[float]:
 
 
 def on_long_logs(seed: int) -> list[float]:
-    """What a fit by arm and one with features gain on 200 people who also differ in ways that no column shows."""
+    """What a fit by arm and one with features gain, where people also differ in ways that no column shows."""
     rng = np.random.default_rng(seed)
     who = patients(rng, 200)
     engaged = expit(logit(true_rows(who)[..., 1]) + rng.normal(0, 0.5, (200, 1, 2)))
@@ -61,7 +61,7 @@ def on_long_logs(seed: int) -> list[float]:
 
 
 def intervals(seed: int, draws: int = 100) -> np.ndarray:
-    """The mean, the ends of the interval and the truth [2, 4], for the gain at a budget and for the step to it."""
+    """The mean, the interval and the truth [2, 4], for the gain at a budget and for the step to it."""
     rng = np.random.default_rng(seed)
     who = patients(rng, 400)
     bandit = fitted(log_of(who, true_rows(who), rng), features=FEATURES)

@@ -1,4 +1,4 @@
-"""Write the synthetic log of the second tutorial, and its last week's states. No real person is in it."""
+"""Write the manual's synthetic logs, and the states of a last week. No real person is in it."""
 
 import csv
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxrb
+from experiments.programmes import programme
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "jaxrb/examples"
 STATES = ("lapsed", "wavering", "engaged")
@@ -51,9 +52,22 @@ def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
         csv.writer(file, lineterminator="\n").writerows([list(columns), *rows])
 
 
+def traits_of(bandit: jaxrb.Bandit, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Features for these arms and a newcomer. Calls help the young most, and those with a phone."""
+    effect = ((bandit.P1 - bandit.P0) @ bandit.R0[0]).mean(1)
+    response = np.append((effect - effect.mean()) / effect.std(), 1.5)
+    return {
+        "age": (50 - 13 * response + rng.normal(0, 4, len(response))).clip(18, 90).astype(int),
+        "own_phone": np.where(response + rng.normal(0, 1, len(response)) > -0.5, "yes", "no"),
+        "region": rng.choice(["north", "south"], len(response)),
+    }
+
+
 def main(folder: Path = EXAMPLES) -> None:
     rng = np.random.default_rng(0)
-    log = simulate_log(scattered_arms(100, rng), 100, 21, rng)
+    patients = scattered_arms(100, rng)
+    log = simulate_log(patients, 100, 21, rng)
+    traits = traits_of(patients, rng)
     names = np.char.add("p", np.char.zfill(log["arm"].astype(str), 3))
     states = np.array(STATES)[log["state"]]
     weeks = (np.datetime64("2025-01-06") + 7 * log["time"]).astype(str)
@@ -62,11 +76,13 @@ def main(folder: Path = EXAMPLES) -> None:
         "week": weeks,
         "state": states,
         "action": np.array(["none", "call"])[log["action"]],
-    }
+    } | {name: column[log["arm"]] for name, column in traits.items()}
     is_past = log["time"] < 20
     write_csv(folder / "synthetic-calls.csv", {name: column[is_past] for name, column in past.items()})
     now = {"arm": np.append(names[~is_past], "p100"), "state": np.append(states[~is_past], "wavering")}
-    write_csv(folder / "synthetic-today.csv", now)
+    reachable = np.where(rng.random(len(now["arm"])) < 0.9, "yes", "no")
+    write_csv(folder / "synthetic-today.csv", now | traits | {"reachable": reachable})
+    programme("column", 0, 200, 20).to_csv(folder / "synthetic-chosen.csv", index=False, lineterminator="\n")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from experiments.benchmark import (  # noqa: E402
     checks,
     corners,
     first_answer,
+    fits,
     learning,
     models,
     planning,
@@ -199,6 +200,7 @@ def main() -> None:
         choices=[
             "steps",
             "models",
+            "fits",
             "structure",
             "corners",
             "learning",
@@ -221,6 +223,7 @@ def main() -> None:
     sections = {
         "steps": lambda: steps(INSTANCES[few], 0.03 if flags.quick else 0.15),
         "models": lambda: models.measure(ONE_CORE, 0.03 if flags.quick else 0.2),
+        "fits": lambda: fits.measure(ONE_CORE, flags.quick),
         "structure": lambda: structure.measure(set(ALL_CORES[:2]), flags.quick),
         "corners": lambda: corners.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),
         "learning": lambda: learning.measure(ONE_CORE, set(ALL_CORES[:2]), flags.quick),

@@ -1,8 +1,6 @@
 """The targets beyond the paper's case: the public step, unlike arms, lp-update, and large models
 on the host."""
 
-import collections
-import csv
 import os
 import sys
 import tempfile
@@ -19,7 +17,7 @@ from experiments.benchmark import baseline, timing
 from experiments.benchmark.probes import in_process, run_on
 from experiments.benchmark.tables import show, target_row
 from experiments.common import instance, unlike_arms
-from experiments.synthetic_log import simulate_log, write_csv
+from experiments.synthetic_log import write_csv
 from jaxrb.theory.indices.whittle import whittle_index
 
 
@@ -83,24 +81,10 @@ def lp_update_against_highs(name: str, lookahead: int, slice_seconds: float) -> 
 
 
 def commands(core: set[int]) -> list[list[str]]:
-    """`fit` against reading the log with the csv module, and `act` against `check`."""
+    """`act` against `check`."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         bandit = unlike_arms(20_000, 2)
-        write_csv(folder / "log.csv", simulate_log(instance("dense-8"), 20_000, 50, np.random.default_rng(0)))
-
-        def read_plainly() -> None:
-            with (folder / "log.csv").open(newline="") as file:
-                collections.deque(csv.reader(file), 0)
-
-        theirs = min(timing.seconds(read_plainly) for _ in range(3))
-        ours = min(timing.seconds(jaxrb.fit, folder / "log.csv") for _ in range(3))
-        gigabytes = in_process(core, "fit_footprint", str(folder / "log.csv")) / 1024
-        write_csv(
-            folder / "log.csv", simulate_log(instance("dense-8"), 200_000, 50, np.random.default_rng(0))
-        )
-        longer = min(timing.seconds(jaxrb.fit, folder / "log.csv") for _ in range(2))
-
         np.savez(folder / "model.npz", P=bandit.P, R=bandit.R, alpha=0.3, layout="state-first")
         write_csv(folder / "arms.csv", {"arm": np.arange(20_000), "state": np.arange(20_000) % 2})
 
@@ -111,14 +95,6 @@ def commands(core: set[int]) -> list[list[str]]:
         check = fastest("check", folder / "model.npz")
         act = fastest("act", folder / "model.npz", folder / "arms.csv")
     return [
-        target_row(
-            f"fit on 10⁶ rows in the csv module's time ({ours:.2f} against {theirs:.2f} s)",
-            ours / theirs,
-            "≤",
-            5,
-        ),
-        target_row("peak GB of that fit", gigabytes, "≤", 1),
-        target_row(f"fit on 10⁷ rows in the time of 10⁶ ({longer:.1f} s)", longer / ours, "≤", 12),
         target_row(
             f"act on 20,000 unlike arms in check's time ({act:.2f} against {check:.2f} s)",
             act / check,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrb.base.arguments import listed, option
-from jaxrb.base.codes import Code, Note
+from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.base.errors import InputError
 from jaxrb.base.record import Record
 from jaxrb.estimate.options import RunOptions
@@ -88,9 +88,7 @@ def gains_by_budget(
         runs.run(draws)
         result = runs.result()
         by_draw.append(dict(zip(runs.solved, result.by_policy.get(choice.name, ()), strict=False)))
-        notes += [
-            note for note in result.warnings if isinstance(note, Note) and note.code is not Code.FEW_DRAWS
-        ]
+        notes += [note for note in result.warnings if code_of(note) is not Code.FEW_DRAWS]
     shared = [number for number in by_draw[0] if all(number in gains for gains in by_draw)]
     if len(shared) < MANY_DRAWS:
         text = (

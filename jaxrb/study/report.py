@@ -97,14 +97,13 @@ def _on_acting(problem: Problem, result: Comparison) -> list[Block]:
             still_assumed(problem),
         ]
     if _is_in_doubt(problem):
-        doubt = "The log cannot tell. It failed a check, so no figure on this page can be relied on."
-        checks = fit_of(problem.model).checks
-        return [
-            doubt,
-            *(one.text for one in checks if one.withholds),
-            f"If the fit were right all the same, the plan would add about {amount}.",
-            table,
+        blocks: list[Block] = [
+            "The log cannot tell. It failed a check, so no figure on this page can be relied on."
         ]
+        blocks += [one.text for one in fit_of(problem.model).checks if one.withholds]
+        if result.possible_gain_high is not None:
+            return [*blocks, "The plan from the fit never acts, but that is no reason to stop acting."]
+        return [*blocks, f"If the fit were right all the same, the plan would add about {amount}.", table]
     if result.possible_gain_high is not None:
         _, total, _, each = _cells(result, 0, result.possible_gain_low, result.possible_gain_high)
         return [
@@ -115,7 +114,7 @@ def _on_acting(problem: Problem, result: Comparison) -> list[Block]:
         ]
     return [
         "The log does not show that acting helps.",
-        f"The plan seems to add about {amount}, which includes no gain at all.",
+        f"The plan seems to add about {amount}. So it may gain nothing, or do harm.",
         table,
     ]
 
@@ -148,6 +147,8 @@ def _on_present_practice(result: Comparison) -> list[Block]:
 
 def _on_budgets(result: Comparison) -> list[Block]:
     rows = result.by_budget
+    if result.possible_gain_high is not None:
+        return ["The log cannot tell. The plan never acts, so it would leave any budget unspent."]
     if not rows:
         return ["This was not measured, as the model has several budgets or the run was too short."]
     blocks: list[Block] = []
@@ -182,7 +183,7 @@ def _on_budgets(result: Comparison) -> list[Block]:
 
 
 def _picture(result: Comparison) -> str:
-    if not result.by_budget:
+    if not result.by_budget or result.possible_gain_high is not None:
         return ""
     ax = draw_budgets(new_axes(BY_BUDGET, on_screen=False), "", result.by_budget, per=result.arms)
     content = base64.b64encode(picture_of(ax, "png")).decode()
@@ -223,7 +224,7 @@ def _on_the_figures(problem: Problem, result: Comparison) -> list[Block]:
     return [
         f"An arm is one member of the programme, such as a patient or a machine. There are {result.arms:,}, "
         f"and the budget is {amounts_text(result.budget, ',.12g')} in each step. To act is to choose "
-        f"{' or '.join(model.actions[1:])}.",
+        f"{' or '.join(map(repr, model.actions[1:]))}.",
         f"The figures are rewards {_period(result)}. In one step at rest, {states}.{discount}",
         f"The log leaves doubt about how arms behave. So each plan was tried on {result.draws:,} models "
         "that could have made the log, and a 90% interval holds nine in ten of their results.",

@@ -39,7 +39,7 @@ def comparison_blocks(result: Any) -> list[Block]:
             f"On {result.draws:,} models that could have made the log:",
             Table(gains, ("policy", "gain over resting", "90% interval")),
         ]
-    if result.by_budget:
+    if result.by_budget and gains:
         lines = [
             (
                 f"{row.budget:,g}",
