@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.base.errors import InputError, InputWarning
 from jaxrb.base.limits import MAX_SEED, MAX_STEPS
 from jaxrb.base.storage import locked
-from jaxrb.control import decisions
+from jaxrb.control import decisions, reasons
 from jaxrb.control.memory import LastStep, Learnt, Memory, Owner, read_memory, write_memory
 from jaxrb.control.observations import Observed, read_observations
+from jaxrb.control.reasons import Explained as Explained  # pickles name it here
 from jaxrb.io.json_files import require_format
 from jaxrb.model.alignment import logged_counts
 from jaxrb.model.bandit import Bandit, expand, require_bandit, with_pooled_type
@@ -35,28 +36,6 @@ from jaxrb.theory.problem import Problem, problem_from_counts
 
 _LOCK_SECONDS = 60
 _PICKLE_FORMAT = 1
-
-
-class _Columns(NamedTuple):
-    actions: Ints
-    index: Floats  # type: ignore[assignment]
-    rank: Ints
-
-
-class Explained(_Columns):
-    """Holds a list of actions with its reasons. It unpacks to the first three.
-
-    Attributes:
-        actions: [N] each arm's action.
-        index: [N] each arm's index, or NaN if the policy has none.
-        rank: [N] each arm's place in the policy's order, from 1. Among tied arms that order means nothing.
-        tied: [N] how many arms have the same index, with the arm itself. It is 0 for an arm with no state.
-        effect: [N] what its action adds to its next step's mean reward, or if it rests what the best one
-            would.
-    """
-
-    tied: Ints | None = None
-    effect: Floats | None = None
 
 
 class Controller:
@@ -206,11 +185,7 @@ class Controller:
 
         The memory advances only once `deliver` has taken the result and its warnings.
         """
-        if not np.array_equal(seen.newcomers, self._newcomers):  # type: ignore[arg-type]
-            self._newcomers = seen.newcomers
-            self._built = None
-            self._chosen_for = None
-            vars(self).pop("_with_newcomers", None)
+        self._make_room_for(seen.newcomers)
         n_types = len(self._bandit.types)
         if self._function:
             self._call_function(self._problem(seen.types, budget))
@@ -218,7 +193,7 @@ class Controller:
         notes: list[str] = []
         if self._choice.learns and seen.newcomers is not None:
             kinds = kinds.clip(max=n_types)
-            self._newcomers = None
+            self._make_room_for(None)
             text = f"{self._choice.name} does not use features, so it takes all newcomers to be of one type."
             notes.append(Note(Code.UNKNOWN_TYPE, text))
         problem, policy = self._build(self._problem(kinds, budget, self._choice.learns))
@@ -227,6 +202,7 @@ class Controller:
         if bandit is not self._bandit and (space := space_of(bandit)):
             states = space.number(states, *seen.history)
         cells = kinds * problem.n_states + states
+        fit = fit_of(self._bandit)
         is_restricted = seen.caps is not None or not seen.available.all()
         deciding = (
             self._for_available_arms(problem, policy, kinds, seen) if is_restricted else (problem, policy)
@@ -249,14 +225,12 @@ class Controller:
             )
             result: Any = actions
             if explain:
-                index, rank, tied = decisions.explain(today, cells, actions, seen.available, seen.has_state)
-                result = Explained(actions, index, rank)
-                result.tied = tied
-                effects = decisions.effects(bandit, fit_of(self._bandit).shares, cells, actions)
-                result.effect = np.where(seen.has_state, effects, np.nan)
+                result = reasons.explain(bandit, fit.shares, today, cells, actions, seen)
             no_budget = [note for note in problem.notes if code_of(note) is Code.NO_BUDGET]
             why_empty = (
-                [] if actions.any() else no_budget or decisions.why_nobody(problem, time, is_restricted)
+                []
+                if actions.any()
+                else no_budget or reasons.why_nobody(problem, time, is_restricted, fit.pooled is not None)
             )
             deliver(result, [*why_empty, *notes, *memory.notes, *policy.warnings])
             return result, next_memory
@@ -280,6 +254,14 @@ class Controller:
             result, memory = one_step(memory)
             write_memory(self._path, self._owner, memory)
         return result
+
+    def _make_room_for(self, newcomers: Floats | None) -> None:
+        """Forget what was built for other `newcomers` [n, S, A, S] than these."""
+        if not np.array_equal(newcomers, self._newcomers):  # type: ignore[arg-type]
+            self._newcomers = newcomers
+            self._built = None
+            self._chosen_for = None
+            vars(self).pop("_with_newcomers", None)
 
     def _for_available_arms(
         self, problem: Problem, policy: Policy, kinds: Ints, seen: Observed

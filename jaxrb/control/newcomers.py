@@ -11,7 +11,7 @@ from jaxrb.base.errors import InputError
 from jaxrb.base.text import counted, first_few
 from jaxrb.io.columns import Column
 from jaxrb.io.logs.labels import read_measurements
-from jaxrb.io.logs.others import label_of
+from jaxrb.io.logs.others import label_of, usual_mark
 from jaxrb.model.features import Feature, FeatureModel
 
 
@@ -31,10 +31,11 @@ def models_of_newcomers(
             f"the fit has not seen the arm {names[newcomers[0]]!r:.60}, so it needs its features, but there "
             f"is no column {first_few(missing)}"
         )
+    mark = usual_mark(texts.values())
     values = []
     notes: list[str] = []
     for feature in model.features:
-        own, note = _read(feature, texts[feature.name], newcomers, place)
+        own, note = _read(feature, texts[feature.name], newcomers, place, mark)
         values.append(own)
         notes += note
     _, first, same = np.unique(model.design(values), True, True, axis=0)
@@ -42,12 +43,12 @@ def models_of_newcomers(
 
 
 def _read(
-    feature: Feature, texts: list[str], newcomers: Ints, place: Callable[[int], str]
+    feature: Feature, texts: list[str], newcomers: Ints, place: Callable[[int], str], mark: str | None
 ) -> tuple[Floats, list[str]]:
     """Return the values [m] of one feature, and a warning for each kind that the log does not have."""
     if feature.labels is None:
         own = Column([texts[at] for at in newcomers], np.arange(len(newcomers)))
-        values = read_measurements(own, lambda row: f"{place(newcomers[row])}, {feature.name}")
+        values = read_measurements(own, lambda row: f"{place(newcomers[row])}, {feature.name}", mark)
         is_unusual = feature.is_far_out(values)
         low, high = feature.limits
         what = f"is far outside the log's range of {low:.6g} to {high:.6g}"

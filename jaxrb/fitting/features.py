@@ -77,7 +77,14 @@ def choose_features(
         features, basis, np.inf, np.zeros((n_actions, basis.shape[1], design.shape[1])), pooled_P
     )
 
-    fold = np.random.default_rng(0).permutation(n_arms) % _FOLDS
+    # The arms are shuffled by a digest of what is known of them, so that their names decide nothing.
+    known = np.hstack([design, counts.reshape(n_arms, -1)])
+    fold = (
+        np.argsort(
+            np.argsort((known @ (1000 * np.random.default_rng(0).random(known.shape[1]))).round(6) % 1)
+        )
+        % _FOLDS
+    )
     folds = [
         [Tilt(model, design[arms], counts[arms]) for arms in (fold != one, fold == one)]
         for one in range(_FOLDS)
@@ -88,12 +95,13 @@ def choose_features(
             [tested.likelihoods(one) for (_, tested), one in zip(folds, models, strict=True)]
         )
 
-    models = [model._replace(centre=known.pooled) for known, _ in folds]
+    models = [model._replace(centre=training.pooled) for training, _ in folds]
     pooled = held_out(models)
     tried = []
     for ridge in _RIDGES:
         models = [
-            known.fitted(one._replace(ridge=ridge)) for (known, _), one in zip(folds, models, strict=True)
+            training.fitted(one._replace(ridge=ridge))
+            for (training, _), one in zip(folds, models, strict=True)
         ]
         tried.append(held_out(models) - pooled)
         best = int(np.argmax(np.sum(tried, 1)))

@@ -214,7 +214,7 @@ def _fit(log: Log, by: str, state_rewards: Floats | None, options: dict[str, Any
         review = review_log(log, mean_rewards, int(is_present.sum()))
     feature_model = None
     feature_report = None
-    if log.features and len(types) > 1:
+    if log.features and len(types) > 1 and len(log.states) > 1:
         with phase("choosing how far features count"), on_one_thread():
             by_arm = Posterior(Tally(log, kind, shape).evidence(review.weights), shape, scale)
             feature_model, feature_report = choose_features(

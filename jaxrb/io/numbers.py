@@ -57,6 +57,15 @@ def read_number(cell: str, mark: str | None, place: str) -> float:
     return float(text) / 100 if "e" in text.lower() else float(f"{text}e-2")
 
 
+def is_number(cell: str) -> bool:
+    """Return whether a cell is a number with either decimal mark."""
+    for mark in ".,":
+        with contextlib.suppress(InputError):
+            read_number(cell, mark, "")
+            return True
+    return False
+
+
 def read_reward(cell: str, mark: str | None, place: str) -> float:
     """Read a reward, which may be −inf to forbid its action."""
     if not _NUMBER.fullmatch(cell) and _bare(cell).lower() in ("-inf", "-infinity", "-∞"):
@@ -64,11 +73,17 @@ def read_reward(cell: str, mark: str | None, place: str) -> float:
     return read_number(cell, mark, place)
 
 
-def read_numbers(cells: Sequence[str], place: Callable[[int], str]) -> "Floats":
-    """Read a column of numbers [n], with NaN for an empty cell. `place` says where a wrong cell is."""
+def read_numbers(
+    cells: Sequence[str], place: Callable[[int], str], usual_mark: str | None = None
+) -> "Floats":
+    """Read a column of numbers [n], with NaN for an empty cell. `place` says where a wrong cell is.
+
+    If no cell shows which is the decimal mark, as 1.234 does not, it is the `usual_mark` of the same file.
+    """
     import numpy as np  # --help reads this file, and does without it
 
     mark = decimal_mark(cell for cell in cells if "," in cell or "." in cell or not cell.isascii())
+    mark = mark or usual_mark
     with contextlib.suppress(ValueError):
         numbers = np.array(cells, float)
         if mark != "," and np.isfinite(numbers).all() and "_" not in "".join(cells):

@@ -105,7 +105,7 @@ def test_the_command_reads_availability_and_groups_as_people_write_them(tmp_path
         return cli(f"act --policy lp-index --budget 3 --seed 0 {more}", MACHINES, tmp_path / "arms.csv")
 
     table = (
-        "arm,state,Available,Plant\na,worn,Yes,North\nb,worn,TRUE,north "
+        "arm,state,Available,Plant\na,worn,Yes,North\nb,worn,TRUE,north. "
         "\nc,,no,south\nd,used,1,south\ne,new,y,\n"
     )
     ran = act(table, "--available available --columns group=plant --caps north=1,west=2 --explain --json")

@@ -109,6 +109,19 @@ def test_a_feature_may_stand_on_one_row_or_be_missing_but_must_not_change(log):
         jaxrb.fit(few.assign(age=few.age + few.time // 20), features="age", **OPTIONS)
 
 
+def test_features_as_people_write_them_give_the_same_fit(log):
+    few = log[log.arm < 250].assign(income=lambda log: 300 * log.age - 5000)
+    options = OPTIONS | {"features": "income,noise1"}
+    clean = jaxrb.fit(few, **options)
+    for thousands in (".", "\N{NO-BREAK SPACE}"):
+        written = few.assign(
+            arm=few.arm + 0.5,
+            income=[f"{amount:,}".replace(",", thousands) for amount in few.income],
+            noise1=[f"{abs(number)}{'-' * (number < 0)}".replace(".", ",") for number in few.noise1],
+        )
+        assert jaxrb.fit(written, **options).features.log_loss == pytest.approx(clean.features.log_loss)
+
+
 def test_features_that_cannot_be_used_are_refused(log):
     few = log[log.arm < 5]
     wide = pd.concat([few, pd.DataFrame(1, few.index, [f"x{number}" for number in range(101)])], axis=1)

@@ -88,6 +88,7 @@ def act(
     amounts = options.parse_budget(budget)
     bandit = source.load(amounts)
     names, seen = read_arms(arms, bandit, source.encoding, source.columns, available, caps)
+    from jaxrb.control.reasons import lottery
     from jaxrb.policies.core.choice import choose
 
     choice = choose(policy, bandit)
@@ -127,8 +128,8 @@ def act(
                 "Actions by group: "
                 + ", ".join(f"{label or '(none)'} {count:,}" for label, count in counts.items())
             )
-        if explain and (lottery := _lottery(decided, seen.available)):
-            say(lottery)
+        if explain and (tie := lottery(decided, seen)):
+            say(tie)
         _write(_columns(bandit, names, decided, explain), rest, out, as_json)
 
     controller._act_on(seen, amounts, step, explain, deliver)
@@ -145,24 +146,6 @@ def _columns(bandit: "jaxrb.Bandit", names: list[str], decided: Any, explain: bo
                 value if math.isfinite(value) else None for value in getattr(decided, name).tolist()
             ]
     return columns
-
-
-def _lottery(decided: Any, available: Any) -> str | None:
-    """Say so if the list ends among arms that have the same index."""
-    chosen = decided.actions > 0
-    last = (decided.rank * chosen).argmax()
-    is_tied = (
-        available & (abs(decided.index - decided.index[last]) <= 1e-12)
-        if math.isfinite(decided.index[last])
-        else None
-    )
-    if is_tied is None or not chosen.any() or chosen[is_tied].all():
-        return None
-    return (
-        f"The list ends in a tie: {is_tied.sum():,} arms have the index {decided.index[last]:.4g}, and "
-        f"{chosen[is_tied].sum():,} of them are listed. Their ranks do not say that one is better than "
-        "another."
-    )
 
 
 def _write(columns: dict[str, list[Any]], rest: dict[str, Any], out: Path | None, as_json: bool) -> None:

@@ -29,11 +29,11 @@ def is_missing(text: str) -> bool:
     return loose_text(text) in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(text))
 
 
-def read_measurements(column: Column, place: Callable[[Any], str]) -> Floats:
+def read_measurements(column: Column, place: Callable[[Any], str], usual_mark: str | None = None) -> Floats:
     """Read a column of numbers [rows], with NaN where one is missing. `place` says where a row is."""
 
     def read(texts: list[str]) -> Floats:
-        return read_numbers(texts, lambda at: place(np.argmax(column.codes == at)))
+        return read_numbers(texts, lambda at: place(np.argmax(column.codes == at)), usual_mark)
 
     try:
         numbers = read(column.texts)

@@ -1,7 +1,6 @@
 """Read the columns of a log that are not the model's own, such as a patient's age or region."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,10 +11,11 @@ from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import state_label
 from jaxrb.base.limits import MAX_FEATURES
-from jaxrb.base.text import loose_text, to_half_width
+from jaxrb.base.text import loose_text
 from jaxrb.io.columns import Column, Columns
 from jaxrb.io.logs.labels import is_missing, read_measurements
 from jaxrb.io.logs.options import Labels, LogOptions, listed_headings
+from jaxrb.io.numbers import decimal_mark, is_number
 from jaxrb.io.table import Table, heading
 from jaxrb.model.features import Feature
 
@@ -23,7 +23,6 @@ from jaxrb.model.features import Feature
 MOST_LABELS = 300
 _LOOKED_AT = 200
 _FEW = 12
-_LIKE_A_NUMBER = re.compile(r"[-+−(]?[0-9.,'’ ]*[0-9][0-9.,]*(e[-+]?[0-9]+)?\s?[%)]?")
 
 
 class Variable(NamedTuple):
@@ -67,13 +66,14 @@ class OtherColumns:
         """Return each column's values in these `rows` [n], or why it has none. Also return the features."""
         variables: dict[str, Variable | str] = {}
         features = []
+        mark = usual_mark(column.texts for column in (*found.by_name.values(), *found.others.values()))
         for title, place in self.places.items():
             try:
                 if place not in found.others:
                     raise InputError(
                         f"the column {title!r} must be a flat sequence with a value for each row"
                     )
-                values, codes = _variable(found.others[place], partial(_cell, found, title))
+                values, codes = _variable(found.others[place], partial(_cell, found, title), mark)
             except InputError as reason:
                 if title in self.adjusted + self.features:
                     raise
@@ -128,17 +128,17 @@ def _one_for_each_arm(variable: Variable, arms: Column, title: str, place: Calla
     return of_arm.astype(np.int32)
 
 
-def _variable(column: Column, place: Callable[[Any], str]) -> Variable:
+def _variable(column: Column, place: Callable[[Any], str], mark: str | None) -> Variable:
     """Read a `column` as numbers if it has nothing else, and otherwise as labels.
 
     Raises:
         InputError: if it is free text, or has a few words among many numbers, which are likely to be slips.
     """
     texts = [text for text in column.texts[:_LOOKED_AT] if not is_missing(text)]
-    n_numbers = sum(bool(_LIKE_A_NUMBER.fullmatch(to_half_width(text).lower())) for text in texts)
+    n_numbers = sum(map(is_number, texts))
     if 2 * n_numbers >= len(texts):
         try:
-            return _as_numbers(column, place)
+            return _as_numbers(column, place, mark)
         except InputError:
             if n_numbers > _FEW:
                 raise
@@ -149,13 +149,21 @@ def _variable(column: Column, place: Callable[[Any], str]) -> Variable:
     raise InputError(f"{place(0)}: this column has over {MOST_LABELS} different labels, as free text does")
 
 
+def usual_mark(columns: Iterable[list[str]]) -> str | None:
+    """Return the decimal mark that the cells of a file's `columns` use, if they show one and only one."""
+    marks = {decimal_mark(text for text in texts[:_LOOKED_AT] if is_number(text)) for texts in columns} - {
+        None
+    }
+    return marks.pop() if len(marks) == 1 else None
+
+
 def label_of(text: str) -> str:
     """Return a label in the form in which it is compared. That of a missing value is empty."""
-    return "" if is_missing(text) else loose_text(state_label(text))
+    return "" if is_missing(text) else loose_text(state_label(text)).removesuffix(".")
 
 
-def _as_numbers(column: Column, place: Callable[[Any], str]) -> Variable:
+def _as_numbers(column: Column, place: Callable[[Any], str], mark: str | None) -> Variable:
     each_text = Column(column.texts, np.arange(len(column.texts)))
-    numbers = read_measurements(each_text, lambda at: place(np.argmax(column.codes == at)))
+    numbers = read_measurements(each_text, lambda at: place(np.argmax(column.codes == at)), mark)
     values = np.unique(numbers[~np.isnan(numbers)])
     return Variable(values, np.searchsorted(values, numbers).astype(np.int32)[column.codes])
