@@ -93,13 +93,23 @@ def regret(name, policy):
     return jaxrb.regret(model(name), 12, [OWN_POLICIES.get(policy, policy)], 20, seeds=40).to_dict()
 
 
-def fitted(by):
+def fitted(by, **options):
     reading = {"columns": "arm=patient,time=week", "rewards": "lapsed=0,wavering=0.5,engaged=1"}
-    return jaxrb.fit(EXAMPLES / "synthetic-calls.csv", by=by, **reading)
+    return jaxrb.fit(EXAMPLES / "synthetic-calls.csv", by=by, **reading, **options)
 
 
 def fit(by):
     return fitted(by).to_dict()
+
+
+def fit_with_features():
+    return fitted("all", features="age,own_phone,region").to_dict()
+
+
+def adjusted_fit():
+    return jaxrb.fit(
+        EXAMPLES / "synthetic-chosen.csv", rewards="lapsed=0,engaged=1", adjust="opened_app"
+    ).to_dict()
 
 
 def gains(name, **options):
@@ -188,6 +198,9 @@ def _cases():
     yield partial(skipped, "conveyor-8", "whittle optimal")
     for by in ("all", "arm"):
         yield partial(fit, by)
+    yield partial(fit_with_features)
+    yield partial(adjusted_fit)
+    yield partial(gap, "fitted", "as-logged", 25, horizon=6, seeds=200)
     yield partial(gains, "fitted")
     yield partial(gains, "fitted", horizon=6)
 

@@ -1,5 +1,6 @@
 """Measurements that need a process of their own: `python -m experiments.benchmark.probes NAME ARGS`."""
 
+import contextlib
 import json
 import os
 import re
@@ -88,7 +89,8 @@ def fit_footprint(path: str) -> float:
 
 
 def command_footprint(*arguments: str) -> float:
-    app(list(arguments), standalone_mode=False)
+    with contextlib.redirect_stdout(sys.stderr):
+        app(list(arguments), standalone_mode=False)
     return _peak_megabytes()
 
 

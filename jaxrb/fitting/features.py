@@ -8,13 +8,14 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, helmert
 from scipy.optimize import minimize
 from scipy.special import chdtrc
 
-from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.record import Record
 from jaxrb.fitting.pooled import normalised
@@ -28,6 +29,8 @@ _CLEARLY = 2
 _LEVEL = 0.02
 # Of more numeric states than this, features tilt the value and not each state.
 _FEW_STATES = 5
+# Among more features than this, the noise of the useless ones can drown the rest, so a screen is tried too.
+_FEW_FEATURES = 10
 _MOST_COEFFICIENTS = 3000
 # The pooled rows count as so many transitions of an arm with average features.
 _PRIOR = 0.5
@@ -85,10 +88,58 @@ def choose_features(
         )
         % _FOLDS
     )
-    folds = [
-        [Tilt(model, design[arms], counts[arms]) for arms in (fold != one, fold == one)]
-        for one in range(_FOLDS)
-    ]
+    widths = [one.shape[1] for one in columns]
+    trials = [_cross_validated(model, design, counts, fold, None)]
+    if len(features) > _FEW_FEATURES:
+        trials.append(_cross_validated(model, design, counts, fold, widths))
+    best = int(np.argmax([trial.gains.sum() for trial in trials]))
+    pooled, gains, ridge = trials[best]
+    is_kept = _screened(model, design, counts, widths) if best else np.full(len(features), True)
+    error = np.sqrt(n_arms) * gains.std()
+    is_used = bool(gains.sum() > max(_CLEARLY * error, 1) and is_kept.any())
+    matter = []
+    if is_used:
+        own = np.repeat(is_kept, widths)
+        kept = [*itertools.compress(features, is_kept)]
+        model = model._replace(features=kept, ridge=ridge, coefficients=model.coefficients[..., own])
+        tilt = Tilt(model, design[:, own], counts)
+        model = tilt.fitted(model)
+        matter = Doubt(tilt, model).effect_modifiers(
+            rewards, [*itertools.compress(widths, is_kept)], _LEVEL / len(features)
+        )
+    total = counts.sum() or 1
+    report = FeatureReport(
+        names=[feature.name for feature in features],
+        used=is_used,
+        log_loss=float(-(pooled + gains).sum() / total),
+        pooled_log_loss=float(-pooled.sum() / total),
+        se=float(error / total),
+        matter=matter,
+    )
+    return model if is_used else None, report
+
+
+class _Trial(NamedTuple):
+    """Holds the held-out arms' log-likelihoods [K] when `pooled`, and their `gains` at a `ridge`."""
+
+    pooled: Floats
+    gains: Floats
+    ridge: float
+
+
+def _cross_validated(
+    model: FeatureModel, design: Floats, counts: Floats, fold: Ints, widths: list[int] | None
+) -> _Trial:
+    """Try weaker and weaker ridges, holding out the arms of each `fold` [K] in turn.
+
+    Given the features' `widths`, each fold uses only those that pass a screen on its own arms.
+    """
+    folds = []
+    for is_held in (fold == one for one in range(_FOLDS)):
+        columns = design[~is_held]
+        if widths:
+            columns = columns * np.repeat(_screened(model, columns, counts[~is_held], widths), widths)
+        folds.append((Tilt(model, columns, counts[~is_held]), Tilt(model, design[is_held], counts[is_held])))
 
     def held_out(models: list[FeatureModel]) -> Floats:
         return np.concatenate(
@@ -107,24 +158,26 @@ def choose_features(
         best = int(np.argmax(np.sum(tried, 1)))
         if len(tried) > best + 2:
             break
-    gains = tried[best]
-    error = np.sqrt(n_arms) * gains.std()
-    is_used = bool(gains.sum() > max(_CLEARLY * error, 1))
-    matter = []
-    if is_used:
-        tilt = Tilt(model, design, counts)
-        model = tilt.fitted(model._replace(ridge=float(_RIDGES[best])))
-        matter = Doubt(tilt, model).effect_modifiers(rewards, [one.shape[1] for one in columns])
-    total = counts.sum() or 1
-    report = FeatureReport(
-        names=[feature.name for feature in features],
-        used=is_used,
-        log_loss=float(-(pooled + gains).sum() / total),
-        pooled_log_loss=float(-pooled.sum() / total),
-        se=float(error / total),
-        matter=matter,
+    return _Trial(pooled, tried[best], float(_RIDGES[best]))
+
+
+def _screened(model: FeatureModel, design: Floats, counts: Floats, widths: list[int]) -> Flags:
+    """Return which features pass a score test, at a level that lets about one pass by chance."""
+    surprises = (counts - counts.sum(3, keepdims=True) * normalised(counts.sum(0))).sum(1) @ model.basis
+    p_values = []
+    for columns in np.split(design, np.cumsum(widths)[:-1], 1):
+        by_arm = (columns[:, :, None] * surprises.reshape(len(counts), 1, -1)).reshape(len(counts), -1)
+        p_values.append(_p_value(by_arm.sum(0), by_arm.T @ by_arm))
+    return np.array(p_values) < 1 / len(widths)
+
+
+def _p_value(values: Floats, covariance: Floats) -> float:
+    """Return the chance of `values` [n] as far from 0, if they are normal with this `covariance`."""
+    variances, axes = np.linalg.eigh(covariance)
+    is_free = variances > 1e-9 * variances.max()
+    return float(
+        chdtrc(max(is_free.sum(), 1), (np.square(values @ axes[:, is_free]) / variances[is_free]).sum())
     )
-    return model if is_used else None, report
 
 
 def _along(values: Floats, counts: Floats) -> Floats:
@@ -227,8 +280,8 @@ class Doubt:
         pull += np.sqrt(model.ridge) * rng.standard_normal(pull.shape)
         return model.coefficients + cho_solve(self._curvature, pull.ravel()).reshape(pull.shape)
 
-    def effect_modifiers(self, rewards: Floats, widths: list[int]) -> list[str]:
-        """Return the features, with `widths` columns, that clearly change an effect on `rewards` [S]."""
+    def effect_modifiers(self, rewards: Floats, widths: list[int], level: float) -> list[str]:
+        """Return the features, with `widths` columns, that change an effect on `rewards` [S] at `level`."""
         model = self._model
         n_actions, _, n_columns = model.coefficients.shape
         with_rewards = (
@@ -247,13 +300,8 @@ class Doubt:
         p_values = {}
         for number, feature in enumerate(model.features):
             own = np.flatnonzero(owner == number)
-            variances, axes = np.linalg.eigh(covariance[np.ix_(own, own)])
-            is_free = variances > 1e-9 * variances.max()
-            statistic = (np.square(changes[own] @ axes[:, is_free]) / variances[is_free]).sum()
-            p_values[feature.name] = chdtrc(max(is_free.sum(), 1), statistic)
-        return sorted(
-            (name for name in p_values if p_values[name] < _LEVEL / len(widths)), key=p_values.__getitem__
-        )
+            p_values[feature.name] = _p_value(changes[own], covariance[np.ix_(own, own)])
+        return sorted((name for name in p_values if p_values[name] < level), key=p_values.__getitem__)
 
     @cached_property
     def _curvature(self) -> tuple[Floats, bool]:

@@ -99,6 +99,18 @@ def test_features_that_add_nothing_give_the_pooled_fit(log):
     assert np.array_equal(fit.bandit.P, jaxrb.fit(log, **OPTIONS).bandit.P)
 
 
+@pytest.mark.slow
+def test_two_features_are_found_among_a_hundred(log):
+    noise = np.random.default_rng(0).normal(size=(600, 98))[log.arm]
+    wide = pd.concat([log, pd.DataFrame(noise).add_prefix("x")], axis=1)
+    names = [*wide.columns[-98:]]
+    assert jaxrb.fit(wide, features=["age", "own_phone", *names], **OPTIONS).features.matter == [
+        "age",
+        "own_phone",
+    ]
+    assert not jaxrb.fit(wide, features=names, **OPTIONS).features.used
+
+
 def test_a_feature_may_stand_on_one_row_or_be_missing_but_must_not_change(log):
     few = log[log.arm < 250]
     whole = jaxrb.fit(few, features="age", **OPTIONS)
