@@ -19,6 +19,7 @@ class Code(StrEnum):
     LABELS_OR_POSITIONS = auto()
     BUDGET_ROUNDED = auto()
     NO_BUDGET = auto()
+    BUDGET_MUST_BE_SPENT = auto()
     TYPES_WITHOUT_ARMS = auto()
     UNKNOWN_TYPE = auto()
     NOT_READ = auto()

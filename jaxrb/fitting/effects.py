@@ -9,7 +9,7 @@ from jaxrb.base.record import Record
 from jaxrb.io.logs.read import Log
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Effect(Record):
     """Holds what an action adds in a state to the mean reward of the next step, against resting.
 

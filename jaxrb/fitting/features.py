@@ -36,7 +36,7 @@ _MOST_COEFFICIENTS = 3000
 _PRIOR = 0.5
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class FeatureReport(Record):
     """Holds what a fit's features add.
 

@@ -50,7 +50,7 @@ class Evidence(NamedTuple):
     absorbing: Ints
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class FitCheck(Record):
     """Holds the outcome of one of the checks that a fit makes of its own log.
 

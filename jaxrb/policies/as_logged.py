@@ -52,7 +52,7 @@ def build(problem: Problem) -> Policy:
                 f"The budget must be spent, so as-logged acts on {problem.budget.pulls:,} arms, where the "
                 f"log would on about {usual:,.0f}. To let it spend less, give {option('at_most', True)}."
             )
-            warnings = (Note(Code.BUDGET_ROUNDED, text),)
+            warnings = (Note(Code.BUDGET_MUST_BE_SPENT, text),)
     return Policy(_RULE, _Params(problem.budget, host_array(shares)), warnings=warnings)
 
 

@@ -151,6 +151,8 @@ def still_assumed(problem: Problem) -> str:
     """Say what the claim that acting helps rests on."""
     fit = fit_of(problem.model)
     unchecked = "" if fit.checks else " This model is from before logs were checked, so fit it again."
+    if any(check.name == "selection" and not check.tested for check in fit.checks):
+        unchecked = " This log does not allow a check of who was acted on."
     return f"{fit.assumption} No check can prove that, and only choosing at random makes it sure.{unchecked}"
 
 

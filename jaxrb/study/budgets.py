@@ -21,7 +21,7 @@ _MOST_BUDGETS = 50
 _AROUND = (0.5, 1, 1.5, 2)
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class BudgetRow(Record):
     """Holds what a policy gains at one budget. Each `_low` and `_high` is an end of a 90% interval.
 

@@ -19,6 +19,7 @@ from experiments.synthetic_log import TYPICAL
 from jaxrb.fitting.review import contrasts
 from jaxrb.fitting.review.covariates import Covariate
 from jaxrb.fitting.review.regression import Regression
+from jaxrb.policies.registry import find_entry
 from tests.helpers import DATA, P_VALUE, Z, cli, said
 
 NAMES = ["selection", "columns", "overlap", "leaving", "drift", "history", "timing"]
@@ -108,6 +109,12 @@ def test_adjusting_finds_the_true_effect(kind):
 def test_the_right_check_withholds_the_claim_and_says_what_to_do(kind, options, check, remedy):
     fit = fitted(kind, 0, **options)
     assert failed(fit)[check] and remedy in text_of(fit, check) and text_of(fit, check) in fit.warnings
+
+
+def test_an_effect_that_began_late_is_a_drift_that_withholds_nothing():
+    early, late = programme("null", 0, n_weeks=13), programme("fading", 0).query("time < 13")
+    log = pd.concat([early, late.assign(time=late.time + 13, arm=late.arm + 400)])
+    assert failed(jaxrb.fit(log, rewards=REWARDS)) == {"drift": False}
 
 
 def test_the_checks_travel_with_the_file_to_compare_and_act(tmp_path):
@@ -264,6 +271,7 @@ def test_a_small_effect_is_not_shown_shrunk_with_a_narrow_error():
     assert abs(fit.bandit.P1[0, 0] - fit.bandit.P0[0, 0]) < 0.07
 
 
+@pytest.mark.slow
 def test_a_plan_that_never_acts_says_so_and_what_acting_might_gain(tmp_path):
     jaxrb.fit(DATA / "logs/pilot.csv", tmp_path / "m.json", rewards=REWARDS, at_most=True)
     result = jaxrb.compare(jaxrb.load(tmp_path / "m.json"), ["lp-index"], horizon=20, draws=40)
@@ -287,8 +295,6 @@ def test_unlike_arms_with_hidden_states_get_no_claim():
 
 
 def test_compare_leaves_out_two_set_where_it_would_take_minutes():
-    from jaxrb.policies.registry import find_entry
-
     for name in ("two-set", "two-set-wide"):
         why_slow = find_entry(name).definition.why_slow
         assert "minutes" in why_slow(jaxrb.load("random-400-0")) and not why_slow(jaxrb.load("conveyor-8"))

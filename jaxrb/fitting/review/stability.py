@@ -102,7 +102,8 @@ def check_drift(readings: Readings, weights: Floats | None) -> FitCheck:
                         strict=True,
                     )
                 )
-                is_still_there = last.value[place] * np.sign(first.value[place]) > _PLAIN * last.error[place]
+                latest = last.value[place] / max(last.error[place], least / _PLAIN)
+                is_still_there = latest > _PLAIN or (latest < -_PLAIN and first.value[place] < 0)
                 text = (
                     f"The effect changes over time: {readings.what_adds(place, name)} is "
                     f"{second.value[place]:.2g} in the log's {part}, and {first.value[place]:.2g} before. "
