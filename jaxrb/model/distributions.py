@@ -153,6 +153,8 @@ def _sparse_entries(name: str, value: Any, depth: int = 0) -> sparse.coo_array |
 
 
 def _may_hold_matrices(value: Any) -> bool:
+    if type(value) is list and set(map(type, value)) <= {int, float}:  # a file's long rows of plain numbers
+        return False
     is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
     return is_list and getattr(value, "ndim", 1) > 0
 
