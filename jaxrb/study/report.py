@@ -43,10 +43,12 @@ _HEADINGS = ("whole programme", "90% interval", "per arm", "90% interval")
 
 def write_report(path: Path, problem: Problem, result: Comparison) -> None:
     """Write the page. It has no script, and needs no other file and no network."""
+    # Figures with narrow intervals would be believed, whatever stood above them.
+    unknown = as_html(["The log cannot tell, since it failed a check."]) if _is_in_doubt(problem) else None
     sections = {
         "Does acting help?": as_html(_on_acting(problem, result)),
-        "What would a plan add to present practice?": as_html(_on_present_practice(result)),
-        "What would more budget buy?": as_html(_on_budgets(result)) + _picture(result),
+        "What would a plan add to present practice?": unknown or as_html(_on_present_practice(result)),
+        "What would more budget buy?": unknown or as_html(_on_budgets(result)) + _picture(result),
         "Which checks did the log fail?": as_html(_on_checks(problem)),
         "What do these figures mean?": as_html(_on_the_figures(problem, result)),
     }
@@ -80,6 +82,13 @@ def _is_in_doubt(problem: Problem) -> bool:
 
 
 def _on_acting(problem: Problem, result: Comparison) -> list[Block]:
+    if _is_in_doubt(problem):
+        return [
+            "The log cannot tell. It failed a check, so its figures cannot be relied on, and this page "
+            "gives none.",
+            "That is no evidence that acting is useless. This is what was seen:",
+            *(one.text for one in fit_of(problem.model).checks if one.withholds),
+        ]
     row = next((row for row in result.rows if row.policy == result.advised), None)
     if row is None:
         return ["This run was too short to tell.", result.advice]
@@ -96,14 +105,6 @@ def _on_acting(problem: Problem, result: Comparison) -> list[Block]:
             table,
             still_assumed(problem),
         ]
-    if _is_in_doubt(problem):
-        blocks: list[Block] = [
-            "The log cannot tell. It failed a check, so no figure on this page can be relied on."
-        ]
-        blocks += [one.text for one in fit_of(problem.model).checks if one.withholds]
-        if result.possible_gain_high is not None:
-            return [*blocks, "The plan from the fit never acts, but that is no reason to stop acting."]
-        return [*blocks, f"If the fit were right all the same, the plan would add about {amount}.", table]
     if result.possible_gain_high is not None:
         _, total, _, each = _cells(result, 0, result.possible_gain_low, result.possible_gain_high)
         return [

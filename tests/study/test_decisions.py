@@ -136,4 +136,5 @@ def test_a_report_claims_nothing_where_a_check_failed_or_the_plan_never_acts(tmp
         )
         text = Page(tmp_path / "r.html").text
         assert words in text and "Yes." not in text and "The plan does better" not in text
+        assert ("whole programme" in text) == (fit is pilot)
         assert result.acting_helps is False and len(result.by_budget) == 4
