@@ -9,7 +9,7 @@ def contents(folder):
 
 def test_the_examples_are_written_and_may_be_written_again(tmp_path):
     for _ in range(2):
-        assert len(cli("examples --json", tmp_path / "new/folder").json["files"]) == 6
+        assert len(cli("examples --json", tmp_path / "new/folder").json["files"]) == 7
     assert contents(tmp_path / "new/folder") == contents(EXAMPLES)
 
 
