@@ -1,6 +1,7 @@
 """Compile every policy's time loop for an H100 on a machine with no GPU, and count what XLA made of it.
 
-It needs JAX's CUDA plug-in, which `make test-cuda` installs in `.venv-cuda`.
+as-logged is left out, since it needs a fitted model. This needs JAX's CUDA plug-in, which `make test-cuda`
+installs in `.venv-cuda`.
 """
 
 import re
@@ -75,7 +76,7 @@ _ARGUMENTS = {"priority": "priority:7,6,5,4,3,2,1,0", "lp-update": "lp-update:5"
 EVERY_POLICY = [
     Case("dense-8", _ARGUMENTS.get(entry.name, entry.name), 1000)
     for entry in POLICIES
-    if entry.definition.build
+    if entry.definition.build and not entry.needs_log
 ]
 # Every other loop, sampler and accumulator.
 OTHER_MODELS = [

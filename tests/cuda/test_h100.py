@@ -22,7 +22,7 @@ def _with_no_gpu_and_no_cache():
 
 def test_every_policy_that_has_steps_is_compiled():
     names = {case.policy.partition(":")[0] for case in EVERY_POLICY}
-    assert {entry.name for entry in POLICIES} - names == {"optimal"}
+    assert {entry.name for entry in POLICIES} - names == {"optimal", "as-logged"}
 
 
 @pytest.mark.parametrize("case", EVERY_POLICY + OTHER_MODELS + STACKED, ids=str)

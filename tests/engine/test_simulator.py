@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxrb
+from experiments.synthetic_log import simulate_log
 from jaxrb.policies.registry import POLICIES
 from tests.helpers import assert_agree, instance
 from tests.policies.test_custom import LowArmsFirst, LowStatesFirst
@@ -40,7 +41,10 @@ def assert_measures_the_gap(bandit, policy, arms):
 @pytest.mark.slow
 @pytest.mark.parametrize("policy", [*NAMES, LowStatesFirst()], ids=[*NAMES, "own"])
 def test_every_policy_in_either_mode_loses_what_gap_says(policy):
-    assert_measures_the_gap(instance("random-3-1"), policy, 100)
+    bandit = instance("random-3-1")
+    if policy == "as-logged":
+        bandit = jaxrb.fit(simulate_log(bandit, 100, 20, np.random.default_rng(0))).bandit
+    assert_measures_the_gap(bandit, policy, 100)
 
 
 @pytest.mark.slow

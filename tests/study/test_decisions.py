@@ -118,7 +118,7 @@ def test_gains_by_budget_are_those_of_separate_runs_and_the_report_has_them(tmp_
     assert [address[:15] for address in page.addresses] == ["data:image/png;"]
     assert "Yes. The log shows that acting helps." in page.text and "It failed none." in page.text
     totals = re.search(
-        r"adds about ([\d.]+) to the programme.*from 40 to 80 in each step would add about ([\d.]+)",
+        r"(?s)adds about ([\d.]+) to the programme.*from 40 to 80 in each step would add about ([\d.]+)",
         page.text,
     )
     assert [*map(float, totals.groups())] == pytest.approx([400 * present["gain"], 400 * more["step"]], abs=1)
