@@ -93,6 +93,11 @@ class FitRecord(NamedTuple):
     features: FeatureModel | None = None
 
     @property
+    def withholding(self) -> list[FitCheck]:
+        """The checks that withhold the claim that acting helps."""
+        return [check for check in self.checks if check.withholds]
+
+    @property
     def bearing_on_results(self) -> list[str]:
         """The warnings that every result on the model repeats."""
         notes = with_codes(
@@ -128,10 +133,10 @@ def record_content(fit: FitRecord, P: Transitions) -> dict[str, Any]:
     assert fit.evidence
     content: dict[str, Any] = {"paths": fit.evidence.paths}
     for key, value in fit.evidence._asdict().items():
-        if key != "paths":
-            content[key] = value.tolist()
         if key in _TABLES:
             content[key] = [(row if (row % 1).any() else row.astype(np.int64)).tolist() for row in value]
+        elif key != "paths":
+            content[key] = value.tolist()
     content |= {"checksum": checksum(P), "warning_kinds": [kind for kind, _ in fit.warnings]}
     keys = {"format_version": 4, "evidence": content, "warnings": [text for _, text in fit.warnings]}
     if fit.checks:

@@ -100,7 +100,7 @@ def advised_row(rows: Sequence[Gap], best: list[str], gains: Gains) -> Gap | Non
 def shows_that_acting_helps(problem: Problem, choice: Gap, gains: Gains) -> bool:
     """Return whether the policy gains on nearly all plausible models, and no check withholds that."""
     return gains.interval(choice.policy).low > 0 and not (
-        _on_failed_checks(problem) or problem.plan_never_acts
+        fit_of(problem.model).withholding or problem.plan_never_acts
     )
 
 
@@ -158,7 +158,7 @@ def still_assumed(problem: Problem) -> str:
 
 def _on_failed_checks(problem: Problem) -> str:
     """Name the checks of the fit that withhold the claim that acting helps, if any do."""
-    names = [repr(check.name) for check in fit_of(problem.model).checks if check.withholds]
+    names = [repr(check.name) for check in fit_of(problem.model).withholding]
     if not names:
         return ""
     which = f"the check {names[0]}" if len(names) == 1 else f"the checks {' and '.join(names)}"

@@ -213,7 +213,8 @@ class DrawnRuns:
         try:
             problem, schedule = _run_on(self._problem, expand(truth, space_of(self._problem.model)))
             if self._possible is not None:
-                known = problem.with_model(problem.model)
+                # In the long run the draw has its own LP already.
+                known = problem.with_model(problem.model) if problem.horizon else problem
                 self._possible.append(
                     0.0 if known.plan_never_acts else max(known.bound - known.idle_reward, 0)
                 )

@@ -78,7 +78,7 @@ def _period(result: Comparison) -> str:
 
 
 def _is_in_doubt(problem: Problem) -> bool:
-    return any(check.withholds for check in fit_of(problem.model).checks)
+    return bool(fit_of(problem.model).withholding)
 
 
 def _on_acting(problem: Problem, result: Comparison) -> list[Block]:
@@ -87,7 +87,7 @@ def _on_acting(problem: Problem, result: Comparison) -> list[Block]:
             "The log cannot tell. It failed a check, so its figures cannot be relied on, and this page "
             "gives none.",
             "That is no evidence that acting is useless. This is what was seen:",
-            *(one.text for one in fit_of(problem.model).checks if one.withholds),
+            *(one.text for one in fit_of(problem.model).withholding),
         ]
     row = next((row for row in result.rows if row.policy == result.advised), None)
     if row is None:

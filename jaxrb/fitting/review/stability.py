@@ -94,14 +94,8 @@ def check_drift(readings: Readings, weights: Floats | None) -> FitCheck:
             change = against_first(late).minus(against_first(early), has_same_rows=False)
             if not in_effects and (place := _found(change.estimate(), level, least)):
                 plain = by_quarter(outcome)
-                first, second, last = (
-                    against_first(one).estimate(size)
-                    for one, size in zip(
-                        (*parts(plain, cut), parts(plain, 3)[1]),
-                        (change.size, change.size, None),
-                        strict=True,
-                    )
-                )
+                first, second = (against_first(one).estimate(change.size) for one in parts(plain, cut))
+                last = against_first(parts(plain, 3)[1]).estimate()
                 latest = last.value[place] / max(last.error[place], least / _PLAIN)
                 is_still_there = latest > _PLAIN or (latest < -_PLAIN and first.value[place] < 0)
                 text = (

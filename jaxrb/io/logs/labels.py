@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.base.arguments import option
-from jaxrb.base.arrays import Floats, Ints
+from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import state_label
@@ -119,18 +119,29 @@ def read_types(column: Column, arms: Column | None, place: Callable[[Any], str])
     )
     codes = types.codes
     if arms is not None:
-        given = np.flatnonzero(codes >= 0)
-        last = np.full(len(arms.texts), -1)
-        last[arms.codes[given]] = given
-        codes = np.append(codes, -1)[last][arms.codes]
-        if (wrong := given[types.codes[given] != codes[given]]).size:
-            arm = arms.codes[wrong[0]]
-            raise InputError(
-                f"{place(wrong[0])} and {place(last[arm])} give the arm {arms.texts[arm]!r} different types"
-            )
+        codes = one_for_each_arm(codes, codes >= 0, arms, place, "types")[arms.codes]
     if (codes < 0).any():
         raise InputError(f"{place(np.argmin(codes))}: the column 'type' is empty")
     return Column(types.texts, codes), _merged_note("types", merged)
+
+
+def one_for_each_arm(
+    codes: Ints, is_given: Flags, arms: Column, place: Callable[[Any], str], what: str
+) -> Ints:
+    """Return each arm's one code [arms], or −1 if none of its `codes` [rows] `is_given` [rows].
+
+    If an arm has two, the error says that they are different `what`.
+    """
+    given = np.flatnonzero(is_given)
+    last = np.full(len(arms.texts), -1)
+    last[arms.codes[given]] = given
+    of_arm = np.append(codes, -1)[last]
+    if (wrong := given[codes[given] != of_arm[arms.codes[given]]]).size:
+        arm = arms.codes[wrong[0]]
+        raise InputError(
+            f"{place(wrong[0])} and {place(last[arm])} give the arm {arms.texts[arm]!r} different {what}"
+        )
+    return of_arm
 
 
 def read_actions(

@@ -13,7 +13,7 @@ from jaxrb.base.labels import state_label
 from jaxrb.base.limits import MAX_FEATURES
 from jaxrb.base.text import loose_text
 from jaxrb.io.columns import Column, Columns
-from jaxrb.io.logs.labels import is_missing, read_measurements
+from jaxrb.io.logs.labels import is_missing, one_for_each_arm, read_measurements
 from jaxrb.io.logs.options import Labels, LogOptions, listed_headings
 from jaxrb.io.numbers import decimal_mark, is_number
 from jaxrb.io.table import Table, heading
@@ -80,7 +80,7 @@ class OtherColumns:
                 variables[title] = str(reason)
                 continue
             if title in self.features and arms is not None:
-                of_arm = _one_for_each_arm(Variable(values, codes), arms, title, found.place)
+                of_arm = _feature_codes(Variable(values, codes), arms, title, found.place)
                 codes = of_arm[arms.codes]
                 labels = values if isinstance(values, list) else None
                 numbers = np.append(values if labels is None else np.arange(len(labels)), np.nan)
@@ -109,23 +109,18 @@ def _cell(found: Columns, title: str, row: Any) -> str:
     return f"{found.place(row)}, {title}"
 
 
-def _one_for_each_arm(variable: Variable, arms: Column, title: str, place: Callable[[Any], str]) -> Ints:
+def _feature_codes(variable: Variable, arms: Column, title: str, place: Callable[[Any], str]) -> Ints:
     """Return each arm's code [arms]. Its value may stand on all of its rows, or on some."""
     values, codes = variable
-    given = np.flatnonzero(codes < len(values))
-    if not given.size:
+    is_given = codes < len(values)
+    if not is_given.any():
         raise InputError(f"the feature {title!r} has no value in any row")
-    last = np.full(len(arms.texts), -1)
-    last[arms.codes[given]] = given
-    of_arm = np.append(codes, len(values))[last]
-    if (wrong := given[codes[given] != of_arm[arms.codes[given]]]).size:
-        arm = arms.codes[wrong[0]]
-        raise InputError(
-            f"{place(wrong[0])} and {place(last[arm])} give the arm {arms.texts[arm]!r} different values of "
-            f"the feature {title!r}. A feature must not change: name such a column in {option('adjust')} "
-            "instead"
-        )
-    return of_arm.astype(np.int32)
+    what = (
+        f"values of the feature {title!r}. A feature must not change: name such a column in "
+        f"{option('adjust')} instead"
+    )
+    of_arm = one_for_each_arm(codes, is_given, arms, place, what)
+    return np.where(of_arm < 0, len(values), of_arm).astype(np.int32)
 
 
 def _variable(column: Column, place: Callable[[Any], str], mark: str | None) -> Variable:
