@@ -96,6 +96,12 @@ class Accumulator:
 
     losses: LossTables
     tallies_every_seed: bool = field(metadata={"static": True})
+    # JAX takes two dataclasses with the same fields for equal structures, whatever their classes are. Without
+    # the class's name among them, its caches could give one accumulator the program of another.
+    class_name: str = field(default="", kw_only=True, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "class_name", type(self).__name__)
 
     def empty(self, n_seeds: int) -> Sums:
         """Return the sums of `n_seeds` paths that have taken no step."""

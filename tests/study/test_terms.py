@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxrb
+from jaxrb.engine.accumulators import build_accumulator
+from jaxrb.theory.problem import make_problem
 from tests.helpers import cli, instance
 
 THREE = instance("three-state")
@@ -26,6 +28,12 @@ def test_a_trace_over_a_horizon_has_the_paths_of_gap(name, policy, arms):
     np.testing.assert_allclose(paths.shares.reshape(6, 200, -1).sum(2), 1)
     in_threes = jaxrb.trace(model, policy, arms, every=3, **terms)
     np.testing.assert_allclose(in_threes.loss, paths.loss.reshape(2, 3, -1).mean(1), atol=1e-15)
+
+
+def test_jax_tells_the_accumulator_of_a_trace_from_that_of_a_gap():
+    problem = make_problem(THREE, 25, horizon=6)
+    of_gap, of_trace = (build_accumulator(problem, problem.schedule, tallies) for tallies in (False, True))
+    assert jax.tree.structure(of_gap) != jax.tree.structure(of_trace)
 
 
 def test_trace_and_simulator_plan_with_another_model():
