@@ -1,10 +1,16 @@
-"""Arithmetic on vectors of counts, in the forms that XLA runs fastest: int32 sums, and fair rounding."""
+"""Arithmetic on vectors of counts, in the forms that XLA runs fastest: int32 sums, and fair rounding.
+
+Several short sums are written out term by term. From JAX 0.12 on, XLA computes each entry of a reduction
+alone, but it applies vector instructions to whole rows.
+"""
+
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LONGEST_UNROLLED_SUM = 16
+LONGEST_UNROLLED_SUM = 16
 FEW_STATES = 32
 
 
@@ -13,10 +19,15 @@ def total(counts: Array, axis: int = -1) -> Array:
     return counts.sum(axis, dtype=counts.dtype)
 
 
+def sum_of_rows(rows: Array) -> Array:
+    """Sum down the first axis, with vector instructions. XLA repeats the sum for each of its users."""
+    return reduce(jnp.add, rows) if len(rows) <= LONGEST_UNROLLED_SUM else total(rows, 0)
+
+
 def running_total(counts: Array) -> Array:
     """Return the cumulative sum down the first axis. XLA's own is a slow window reduction on the CPU."""
     length = len(counts)
-    if length > _LONGEST_UNROLLED_SUM:
+    if length > LONGEST_UNROLLED_SUM:
         return lax.associative_scan(jnp.add, counts)
     is_included = np.tri(length, dtype=counts.dtype).T.reshape(length, length, *[1] * (counts.ndim - 1))
     return total(counts[:, None] * is_included, 0)
@@ -49,9 +60,9 @@ def front(running: Array, taken: Array, wanted: Array, uniform: Array) -> Array:
     `running` [segments, S] is the running total of the queue's segments. The segment that the cut falls in
     is split in proportion.
     """
-    within = (total(running) <= wanted)[:, None]
-    low = jnp.maximum(taken, jnp.where(within, running, 0).max(0))
-    high = jnp.where(within, running[-1], running).min(0)
+    segments = [*zip(total(running) <= wanted, running, strict=True)]
+    low = reduce(jnp.maximum, (jnp.where(is_within, arms, 0) for is_within, arms in segments), taken)
+    high = reduce(jnp.minimum, (jnp.where(is_within, running[-1], arms) for is_within, arms in segments))
     return low + split(high - low, wanted - total(low), uniform)
 
 
@@ -67,4 +78,6 @@ def with_first_row(rows: Array, first: Array) -> Array:
 
 def times(matrix: Array, vector: Array) -> Array:
     """Return `matrix @ vector`. For few states, a fused sum is several times faster than XLA's product."""
+    if len(vector) <= LONGEST_UNROLLED_SUM:
+        return reduce(jnp.add, (column * entry for column, entry in zip(matrix.T, vector, strict=True)))
     return (matrix.T * vector[:, None]).sum(0) if len(vector) <= FEW_STATES else matrix @ vector

@@ -35,8 +35,11 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
-# Only the older code generator can put a scatter inside a kernel.
-_ONE_KERNEL_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
+# Before JAX 0.11.1, only XLA's older code generator can put a scatter inside a kernel. That release dropped
+# it, and the newer one has been able to do so since 0.12.1.
+_HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11, 1)
+CAN_MAKE_ONE_KERNEL = _HAS_OLDER_GENERATOR or jax.__version_info__ >= (0, 12, 1)
+_ONE_KERNEL_OPTIONS = CPU_OPTIONS | ({"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_GENERATOR else {})
 # Outside a command buffer, each test of a loop or a branch copies a flag to the host and waits for it.
 _COMMAND_BUFFER_OPTIONS = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
@@ -44,9 +47,6 @@ _COMMAND_BUFFER_OPTIONS = {
     # These turn a slice at a loop's counter into a copy that no command buffer can hold.
     "xla_disable_hlo_passes": "dynamic-slice-fusion-rewriter-v2,fusion-dynamic-memcpy-rewriter",
 }
-# JAX 0.11.1 dropped that code generator. From 0.12.1 on, XLA makes one kernel of a loop without being asked.
-MUST_ASK_FOR_ONE_KERNEL = jax.__version_info__ < (0, 11, 1)
-CAN_MAKE_ONE_KERNEL = MUST_ASK_FOR_ONE_KERNEL or jax.__version_info__ >= (0, 12, 1)
 
 _MOST_COMPILER_THREADS = 4
 _JOBS: WeakSet[Future[Compiled]] = WeakSet()
@@ -159,7 +159,7 @@ def clear_queue() -> None:
 def _attempts(options: CompileOptions) -> list[Attempt]:
     if not options.on_cpu:
         return [Attempt.COMMAND_BUFFER, Attempt.PLAIN]
-    if options.one_kernel and MUST_ASK_FOR_ONE_KERNEL:
+    if options.one_kernel:
         return [Attempt.ONE_KERNEL, Attempt.TUNED, Attempt.PLAIN]
     return [Attempt.TUNED, Attempt.PLAIN]
 

@@ -22,7 +22,7 @@ from jax.tree_util import register_dataclass
 
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.device.arrays import host_array
-from jaxrb.device.counting import total
+from jaxrb.device.counting import sum_of_rows
 from jaxrb.engine.losses import REDUCED_COST, REWARD, STATE_MARKER, LossTables, build_loss_tables
 from jaxrb.model.views import beyond_papers_case
 from jaxrb.policies.core.faults import BROKEN_BUDGET, fault_if
@@ -157,8 +157,8 @@ class TallyAccumulator(Accumulator):
     def add_step(self, sums: Sums, amounts: Array, time: Array) -> Sums:
         """Find from the growth of the tally whether the step lost anything, and how many arms it pulled."""
         is_losing = self.losses.per_arm[REDUCED_COST].reshape(2, -1, 1) > 0
-        losing = jnp.where(is_losing, sums.tally, 0).sum((0, 1), dtype=jnp.int32)
-        pulls = total(sums.tally[1], 0)
+        losing = sum_of_rows(sum_of_rows(jnp.where(is_losing, sums.tally, 0)))
+        pulls = sum_of_rows(sums.tally[1])
         earlier_losing, earlier_pulls = sums.running
         is_kept = self.losses.budget.is_kept((pulls - earlier_pulls)[:, None])
         return Sums(

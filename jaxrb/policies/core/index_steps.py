@@ -1,12 +1,13 @@
 """The step that all index policies share, on the device and for one seed."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrb.device.counting import running_total, total
+from jaxrb.device.counting import LONGEST_UNROLLED_SUM, running_total, total
 from jaxrb.device.indexing import lookup
 from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.index_tables import PlannedList, PlannedPulls, PullOrder, UpgradeList
@@ -33,7 +34,11 @@ def spend_the_rest(params: PullOrder | UpgradeList, counts: Array, spent: Array)
 
 def _go_down(params: PullOrder, counts: Array, pulls: Array) -> Array:
     """Pull in each cell what the cells ahead of it leave of the budget."""
-    ahead = lookup(running_total(lookup(counts, params.order)), params.rank) - counts
+    if len(counts) <= LONGEST_UNROLLED_SUM:  # comparing every two cells is quicker than reading tables
+        cells = zip(params.rank, counts, strict=True)
+        ahead = reduce(jnp.add, (jnp.where(rank < params.rank, arms, 0) for rank, arms in cells))
+    else:
+        ahead = lookup(running_total(lookup(counts, params.order)), params.rank) - counts
     return jnp.clip(pulls - ahead, 0, counts)
 
 

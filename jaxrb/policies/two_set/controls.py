@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrb.base.arrays import Floats
 from jaxrb.device.arrays import host_array
-from jaxrb.device.counting import round_at_random, running_total, times, total
+from jaxrb.device.counting import round_at_random, running_total, sum_of_rows, times, total
 from jaxrb.policies import lp_index
 from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.index_steps import spend_the_rest
@@ -46,7 +46,7 @@ class ExactControls(NamedTuple):
 
         All follow π, but the neutral state meets the budget.
         """
-        n_members = total(counts)
+        n_members = sum_of_rows(counts)
         share = round_at_random(n_members.astype(jnp.float64) * self.n_pulls / self.n_arms, uniform)
         other_pulls = jnp.where(self.is_neutral, 0, self.unconstrained(counts, uniform))
         left = jnp.where(n_members == self.n_arms, self.n_pulls, share) - total(other_pulls)

@@ -41,8 +41,11 @@ class WideCone(NamedTuple):
     halvings: Array
 
     def slack(self, counts: Array) -> Array:
-        """Return how far a set with these `counts` [S] is inside its nearest face."""
-        return self._slacks(counts).min()
+        """Return minus the number of faces that a set with these `counts` [S] is outside.
+
+        Only the sign is ever used. A count takes vector instructions, where the least of floats does not.
+        """
+        return -(self._slacks(counts) < 0).sum(dtype=jnp.int32)
 
     def local_set(self, old: Array, everyone: Array) -> Array:
         """Return the new local set [S]: `everyone` if they fit, or else the `old` one and what fits too."""
