@@ -26,10 +26,10 @@ _CALL_OF_CUSTOM_RULE = {
 _IN_ONE_KERNEL = re.compile(
     r"abs|add|and|arg(max|min)|bitcast_convert_type|broadcast_in_dim|ceil|clamp|concatenate|cond|copy|"
     r"convert_element_type|cum(sum|prod|max|min)|custom_(jvp|vmap)_call|div|dynamic_(update_)?slice|eq|erf|"
-    r"exp|expm1|floor|gather|ge|gt|integer_pow|iota|is_finite|jit|le|log|log1p|logistic|lt|max|min|mul|ne|neg|"
+    r"exp(2|m1)?|floor|gather|ge|gt|integer_pow|iota|is_finite|jit|le|log(1p|2|istic)?|lt|max|min|mul|ne|neg|"
     r"not|or|pad|pow|random_(bits|fold_in|split|wrap)|reduce_(and|max|min|or|prod|sum)|rem|reshape|rev|round|"
     r"scan|scatter(-add|-max)?|select_n|shift_(left|right_logical)|sign|slice|split|sqrt|square|squeeze|stack|"
-    r"stop_gradient|sub|tanh|tile|transpose|while|xor"
+    r"stop_gradient|sub|tanh|tile|transpose|unstack|while|xor"
 )
 # It multiplies matrices by a plain loop, which is fast for up to so many entries.
 _SMALL_MATRIX = 256

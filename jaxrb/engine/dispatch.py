@@ -43,6 +43,7 @@ from jaxrb.theory.problem import Problem
 
 _VERY_FEW_SEEDS = 48
 _FEW_SEEDS = 256
+_MANY_SEEDS = 8192
 # Blocks of single arms have room for one of these numbers of arms, so that few programs serve every N.
 _CAPACITIES = (MANY_ARMS, 2**17, 2**20)
 # The most entries that one chunk's largest array should have.
@@ -176,8 +177,10 @@ def _count_loop(
     if options.on_cpu:
         is_expensive = problem.n_transitions > MANY_TRANSITIONS or traits.solves_lp
         default_seeds = 128 if is_expensive or (n_seeds is not None and n_seeds <= _FEW_SEEDS) else 512
-        # A shortcut leaves few seeds to the full step, and a larger chunk fills their batches.
-        chunk_size = 128 if options.one_kernel and not has_shortcut else default_seeds
+        # Small chunks let all cores share a modest number of seeds. Large ones take fewer calls, during which
+        # the cores wait for the host, and they fill the batches of full steps that a shortcut leaves.
+        has_many_seeds = n_seeds is None or n_seeds >= _MANY_SEEDS
+        chunk_size = 128 if options.one_kernel and not (has_shortcut or has_many_seeds) else default_seeds
     else:
         default_seeds = max(2**16 // problem.n_states // 128, 1) * 128
         chunk_size = default_seeds

@@ -45,9 +45,7 @@ def test_options_that_xla_does_not_know_are_dropped(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(
-    not programs.MUST_ASK_FOR_ONE_KERNEL, reason="this version of JAX is never asked for one kernel"
-)
+@pytest.mark.skipif(not programs.CAN_MAKE_ONE_KERNEL, reason="this version of JAX cannot make one kernel")
 @pytest.mark.parametrize(("name", "policy"), [("two-budgets", "lp-index"), ("dense-8", "id")])
 def test_one_kernel_is_granted_and_gives_the_numbers_of_many(name, policy, monkeypatch):
     def traced():
@@ -58,7 +56,7 @@ def test_one_kernel_is_granted_and_gives_the_numbers_of_many(name, policy, monke
         Program, "_begin_next_attempt", lambda program: begun.append(program._attempts[0]) or begin(program)
     )
     fused = traced()
-    monkeypatch.setattr(programs, "MUST_ASK_FOR_ONE_KERNEL", False)
+    monkeypatch.setattr(programs, "_attempts", lambda options: [programs.Attempt.TUNED])
     apart = traced()
     assert begun == [programs.Attempt.ONE_KERNEL] * 2 + [programs.Attempt.TUNED] * 2
     np.testing.assert_array_equal(fused.shares, apart.shares)
