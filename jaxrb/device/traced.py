@@ -140,14 +140,14 @@ def _all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def _identity(value: Any) -> Hashable:
     """Describe a part of a trace, so that equal descriptions mean equal computations."""
-    if isinstance(value, ClosedJaxpr):
-        return _identity((value.jaxpr, *map(_as_plain_array, value.consts)))
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
     if isinstance(value, tuple | list):
         return tuple(map(_identity, value))
-    if not isinstance(value, Jaxpr):
+    if not isinstance(value, Jaxpr | ClosedJaxpr):  # which are one class from JAX 0.12 on
         return value
+    jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+    consts = [*map(_as_plain_array, value.consts)] if isinstance(value, ClosedJaxpr) else []
     numbers: dict[Var, int] = {}
 
     def named(atoms: Sequence[Any]) -> Hashable:
@@ -172,4 +172,5 @@ def _identity(value: Any) -> Hashable:
             named([*equation.invars, *equation.outvars]),
         )
 
-    return named([*value.constvars, *value.invars]), *map(described, value.eqns), named(value.outvars)
+    inputs = named([*jaxpr.constvars, *jaxpr.invars])
+    return _identity(consts), inputs, *map(described, jaxpr.eqns), named(jaxpr.outvars)
