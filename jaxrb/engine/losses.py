@@ -48,7 +48,7 @@ class LossTables(NamedTuple):
     def amounts_of_counts(self, allocation: Array) -> Array:
         """Return the amounts [3 + B, seeds] of an `allocation` [A, cells, seeds]."""
         arms = allocation.reshape(-1, allocation.shape[-1]).astype(jnp.float64)
-        return (jnp.stack(self.per_arm)[..., None] * arms).sum(1)
+        return jnp.stack(self.per_arm) @ arms
 
     def amounts_of_arms(self, rows: Array, is_real: Array | bool) -> Array:
         """Return the amounts [3 + B, seeds] of the arms in `rows` [seeds, n] that `is_real` [n] marks."""

@@ -15,6 +15,7 @@ from jaxrb.base.arrays import Ints
 from jaxrb.device import simplex
 from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import round_at_random, running_total, total
+from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.random_bits import Key
 from jaxrb.policies import lp_index
 from jaxrb.policies.core.allocations import allocation_of_pulls
@@ -106,7 +107,7 @@ def round_plan(rounding: Rounding, counts: Array, planned: Array, key: Key) -> A
 
 def _round_systematically(budget: Budget, counts: Array, planned_pulls: Array, key: Key) -> Array:
     """Round each cell's pulls down or up with the right mean, so that their sum stays what it was."""
-    uniform = key.uniform(0)
+    uniform = fusion_barrier(most_pulls(budget), lambda: key.uniform(0))
     running_pulls = round_at_random(running_total(planned_pulls), uniform)
     pulls = jnp.clip(jnp.diff(running_pulls, prepend=jnp.int32(0)), 0, counts)
     # Float error can, very seldom, leave the sum off by one.

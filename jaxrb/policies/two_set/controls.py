@@ -14,6 +14,7 @@ from jax import Array
 from jaxrb.base.arrays import Floats
 from jaxrb.device.arrays import host_array
 from jaxrb.device.counting import round_at_random, running_total, sum_of_rows, times, total
+from jaxrb.device.fusion import fusion_barrier
 from jaxrb.policies import lp_index
 from jaxrb.policies.core.allocations import allocation_of_pulls
 from jaxrb.policies.core.index_steps import spend_the_rest
@@ -91,7 +92,9 @@ class AtMostControls(NamedTuple):
         """
         z = counts.astype(jnp.float64)
         y = self.policy * z[:, None] + (times(self.unspent, z)[:, None, None] * self.trades).sum(0)
-        acting = jnp.maximum(y + _FLOAT_ERROR * z.sum(), 0).astype(jnp.int32)
+        acting = fusion_barrier(
+            self.n_arms, lambda: jnp.maximum(y + _FLOAT_ERROR * z.sum(), 0).astype(jnp.int32)
+        )
         if isinstance(self.leftovers, UpgradeList):
             others_share = self.capacity * (self.n_arms - z.sum()) / self.n_arms
             spent = others_share + (acting * self.spend).sum((1, 2))
