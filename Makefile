@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 FIGURES := paper_panels lower_bound best_gap how_it_works beyond_the_paper conveyor_figure two_budgets sparse_instances random_profile wide_cone catalogue_ranking learning_curves own_policy_figure
 
-.PHONY: demo test test-slow test-oldest test-cuda lint docs bench figures
+.PHONY: demo test test-slow test-oldest test-newest test-cuda lint docs bench figures
 
 demo: $(READY)
 	$(BIN)/jaxrb compare conveyor-8 --arms 1000 --max-seconds 40
@@ -20,6 +20,15 @@ test-oldest:
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/oldest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/oldest.txt --editable '.[dev]'
 	.venv-oldest/bin/pytest -q -n 2 --dist loadfile
+
+# The same with the newest versions, and then the quick benchmark. The newest JAX needs Python 3.12 or later,
+# so give one: make test-newest PYTHON=python3.13
+test-newest:
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 12) or sys.exit("give a newer Python, as in PYTHON=python3.13")'
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install --quiet --editable '.[dev]'
+	.venv-newest/bin/pytest -q -n 2 --dist loadfile
+	.venv-newest/bin/python -m experiments.benchmark --quick
 
 # Compile every time loop for an H100. That needs no GPU, but several GB of NVIDIA's libraries.
 test-cuda:

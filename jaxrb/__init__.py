@@ -10,7 +10,11 @@ from jaxrb.base import forks as _forks  # noqa: F401 (it must be listening befor
 if TYPE_CHECKING:
     from jaxrb.base.errors import InputError as InputError, InputWarning as InputWarning
     from jaxrb.control.controller import Controller as Controller
-    from jaxrb.engine.environment import environment as environment, gymnasium_env as gymnasium_env
+    from jaxrb.engine.environment import (
+        environment as environment,
+        gymnasium_env as gymnasium_env,
+        gymnax_env as gymnax_env,
+    )
     from jaxrb.engine.simulator import Simulator as Simulator, simulator as simulator
     from jaxrb.estimate.arms_needed import ArmsNeeded as ArmsNeeded, arms_needed as arms_needed
     from jaxrb.estimate.difference import Difference as Difference, difference as difference
@@ -45,7 +49,7 @@ _HOMES = {
     "control.controller": ("Controller",),
     "fitting.fit": ("Fit", "fit"),
     "engine.simulator": ("Simulator", "simulator"),
-    "engine.environment": ("environment", "gymnasium_env"),
+    "engine.environment": ("environment", "gymnasium_env", "gymnax_env"),
     "study.regret": ("Regret", "regret"),
     "study.sweep": ("Sweep", "plot", "sweep"),
     "study.trace": ("Trace", "trace"),

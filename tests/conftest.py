@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import tempfile
@@ -9,6 +10,9 @@ from hypothesis import HealthCheck, settings
 if "PYTEST_XDIST_WORKER" not in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxrb-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+# The commands keep to the folder jaxrb within it. Here that is the cache itself, so that all can share it.
+with contextlib.suppress(OSError):
+    Path(os.environ["JAX_COMPILATION_CACHE_DIR"], "jaxrb").symlink_to(".")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**31)  # a size limit also makes JAX lock the cache
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"

@@ -12,7 +12,9 @@ def whole_lp(bandit, objective=None, method="highs", shares=None):
     """SciPy's result for the whole LP in one piece. Its x is y[type, state, action], flattened."""
     types, size, actions = bandit.R.shape
     shares = bandit.counts / bandit.counts.sum() if shares is None else shares
-    flows = sparse.block_diag([(np.eye(size)[:, None] - P).reshape(-1, size).T for P in bandit.P])
+    flows = sparse.block_diag(
+        [sparse.coo_array((np.eye(size)[:, None] - P).reshape(-1, size).T) for P in bandit.P]
+    )
     mass = sparse.kron(sparse.eye_array(types), np.ones((1, size * actions)))
     scale = np.maximum(bandit.costs.max((1, 2, 3)), 1e-300)
     spend = bandit.costs.reshape(len(scale), -1) / scale[:, None]
@@ -95,7 +97,7 @@ def horizon_lp(bandit, steps):
     """The value of the LP over a horizon, for a budget of pulls."""
     types, size, actions = bandit.R.shape
     here = sparse.kron(sparse.eye_array(types * size), np.ones((1, actions)))
-    arriving = sparse.block_diag([P.reshape(-1, size).T for P in bandit.P])
+    arriving = sparse.block_diag([sparse.coo_array(P.reshape(-1, size).T) for P in bandit.P])
     flows = sparse.kron(sparse.eye_array(steps), here) - sparse.kron(sparse.eye_array(steps, k=-1), arriving)
     start = np.zeros((steps, types, size))
     start[0] = bandit.start * (bandit.counts / bandit.counts.sum())[:, None]

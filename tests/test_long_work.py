@@ -1,6 +1,8 @@
 """No call runs on in silence: it is quick, or it is estimated, or it is refused."""
 
 import itertools
+import threading
+import weakref
 from unittest import mock
 
 import pytest
@@ -57,3 +59,16 @@ def test_a_long_cooldown_needs_no_cubic_work_but_products_and_eigenvalues(cooldo
     monkeypatch.setattr(dynamics, "solve_discrete_lyapunov", lambda *_: 1 / 0)
     bandit = jaxrb.load("three-state", cooldown=cooldown)
     assert 0.9 < jaxrb.check(bandit).bound * (cooldown + 1) / bandit.R.max() <= 1
+
+
+def test_solvers_run_on_threads_that_never_end_and_that_keep_nothing_alive():
+    first = progress.interruptibly(threading.current_thread)
+    assert progress.interruptibly(threading.current_thread) is first is not threading.current_thread()
+    assert progress.interruptibly(progress.interruptibly, threading.current_thread) is not first
+    with pytest.raises(ZeroDivisionError):
+        progress.interruptibly(divmod, 1, 0)
+    argument = threading.Event()
+    alive = weakref.ref(argument)
+    assert not progress.interruptibly(argument.is_set)
+    del argument
+    assert (first.is_alive(), alive()) == (True, None)

@@ -40,7 +40,7 @@ def check_against_highs(arms: int) -> list[str]:
     """All of `check`, against the solver alone. Each round has a new Bandit, so nothing is cached."""
     bandit = unlike_arms(arms, 2)
     leaving = (np.eye(2)[:, None] - bandit.P)[..., 1].reshape(arms, 4)
-    blocks = [np.stack([flow, np.ones(4)]) for flow in leaving]
+    blocks = [sparse.coo_array(np.stack([flow, np.ones(4)])) for flow in leaving]
     rows = sparse.vstack([sparse.block_diag(blocks), np.tile([0, 1], 2 * arms)[None]])
     totals = np.append(np.tile([0, 1], arms), bandit.alpha * arms)
     solved = []

@@ -20,6 +20,7 @@ class Code(StrEnum):
     BUDGET_ROUNDED = auto()
     NO_BUDGET = auto()
     BUDGET_MUST_BE_SPENT = auto()
+    BUDGET_ABOVE_ARMS = auto()
     TYPES_WITHOUT_ARMS = auto()
     UNKNOWN_TYPE = auto()
     NOT_READ = auto()

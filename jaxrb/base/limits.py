@@ -65,11 +65,12 @@ def require_file_size(size: int, what: str = "the file", most: int = MAX_FILE_BY
         raise InputError(f"{what} is larger than the limit of {most >> 20} MB")
 
 
-def require_memory(needed: float, remedy: str) -> None:
-    """Refuse work that would take more than half of the memory there is."""
-    allowed = usable_memory() / 2
+def require_memory(needed: float, remedy: str, of_device: int | None = None) -> None:
+    """Refuse work that would take more than half of the host's memory, or of that `of_device`."""
+    allowed = (of_device or usable_memory()) / 2
     if needed > allowed:
+        place = " on each device" if of_device else ""
         raise OutOfMemory(
-            f"this needs about {needed / 2**30:,.1f} GB of memory, "
+            f"this needs about {needed / 2**30:,.1f} GB of memory{place}, "
             f"and the limit is {allowed / 2**30:,.1f} GB (half of what this process may use): {remedy}"
         )

@@ -7,12 +7,15 @@ through the logger "jaxrb".
 
 import logging
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, partial, wraps
+from queue import SimpleQueue
 from typing import Any, ParamSpec, TypeVar
 
 from jaxrb.base.text import counted, printable
@@ -117,35 +120,50 @@ def duration(seconds: float) -> str:
 def interruptibly(function: Callable[..., ResultT], *arguments: Any, **keywords: Any) -> ResultT:
     """Call a solver that does not return to Python for a long time, so that Ctrl-C is still heard.
 
-    The call runs on a thread of its own while this one waits. After Ctrl-C its result is dropped, but
+    The call runs on another thread while this one waits. After Ctrl-C its result is dropped, but
     it cannot be stopped, and runs on until it ends or the process does.
     """
-    results: list[ResultT] = []
-    errors: list[BaseException] = []
+    idle = _idle_threads(os.getpid())
+    try:
+        calls = idle.pop()
+    except IndexError:
+        calls = SimpleQueue()
+        threading.Thread(target=_serve, args=(calls, idle), name="jaxrb-solver", daemon=True).start()
+    outcome: Future[ResultT] = Future()
+    calls.put((outcome, partial(function, *arguments, **keywords)))
+    while not wait([outcome], _POLL_SECONDS).done:
+        pass
+    return outcome.result()
 
-    def run() -> None:
+
+@cache
+def _idle_threads(process_id: int) -> list[SimpleQueue[Any]]:
+    """Hold the queue of each thread that waits for a call. A forked process has none of its parent's."""
+    return []
+
+
+def _serve(calls: SimpleQueue[Any], idle: list[SimpleQueue[Any]]) -> None:
+    """Make the `calls` for ever. On Windows, HiGHS has deadlocked when a thread that had run it ended."""
+    while True:
+        outcome, call = calls.get()
         try:
-            results.append(function(*arguments, **keywords))
-        except BaseException as error:  # it is raised again below
-            errors.append(error)
-
-    thread = threading.Thread(target=run, daemon=True)
-    thread.start()
-    while thread.is_alive():
-        thread.join(_POLL_SECONDS)
-    if errors:
-        raise errors[0]
-    return results[0]
+            finish = partial(outcome.set_result, call())
+        except BaseException as error:  # the caller raises it again
+            finish = partial(outcome.set_exception, error)
+        del outcome, call  # an idle thread must not keep a model alive
+        idle.append(calls)
+        finish()
+        del finish
 
 
 def interruptible(function: Callable[Arguments, ResultT]) -> Callable[Arguments, ResultT]:
     """Make every call of the `function` run `interruptibly`."""
 
     @wraps(function)
-    def on_its_own_thread(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> ResultT:
+    def on_another_thread(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> ResultT:
         return interruptibly(function, *arguments, **keywords)
 
-    return on_its_own_thread
+    return on_another_thread
 
 
 @contextmanager

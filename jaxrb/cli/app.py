@@ -72,8 +72,9 @@ def _root(
 
 def main() -> None:
     """Run the command. Bad input exits with 2, and a failure of the system with 1."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a file or a pipe gets UTF-8, as all that we write does
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     warnings.simplefilter("ignore", InputWarning)  # every command prints them with its result
     try:
         with showing_progress(True), naming_flags():

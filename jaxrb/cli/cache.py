@@ -19,7 +19,7 @@ _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry
 
 
 def start_cache() -> None:
-    """Point JAX at a cache folder with a cap on its size, if a usable one can be found."""
+    """Point JAX at jaxrb's own cache folder, with a cap on its size, if a usable one can be found."""
     import jax
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -14,10 +14,11 @@ from jaxrb.base.arguments import option, whole_number
 from jaxrb.base.arrays import Floats, Ints
 from jaxrb.base.codes import Code, Note, code_of
 from jaxrb.base.errors import InputError, InputWarning
-from jaxrb.base.limits import MAX_SEED, MAX_STEPS
-from jaxrb.base.storage import locked
+from jaxrb.base.limits import MAX_COUNT_ARMS, MAX_SEED, MAX_STEPS
+from jaxrb.base.storage import locked, replacing_file
+from jaxrb.base.text import counted
 from jaxrb.control import decisions, reasons
-from jaxrb.control.memory import LastStep, Learnt, Memory, Owner, read_memory, write_memory
+from jaxrb.control.memory import LastStep, Learnt, Memory, Owner, memory_as_bytes, read_memory
 from jaxrb.control.observations import Observed, read_observations
 from jaxrb.control.reasons import Explained as Explained  # pickles name it here
 from jaxrb.io.json_files import require_format
@@ -30,6 +31,7 @@ from jaxrb.policies.core.custom import ArmPolicy, contracts_of
 from jaxrb.policies.core.policy import Policy
 from jaxrb.policies.core.protocol import Arms
 from jaxrb.policies.registry import Entry, find_entry
+from jaxrb.theory.budget import read_budget
 from jaxrb.theory.criterion import Horizon, read_criterion
 from jaxrb.theory.lp.numbering import canonical_form
 from jaxrb.theory.problem import Problem, problem_from_counts
@@ -133,7 +135,8 @@ class Controller:
                 bins, a number is a reading, such as a mileage.
             arms: a name for each arm. With names, arms may come in any order, join and leave. Without, an arm
                 is known by its position.
-            budget: how many arms to pull, or how much to spend; αN if left out.
+            budget: how many arms to pull, or how much to spend; αN if left out. It may be more pulls than
+                there are arms today.
             types: each arm's type, as a label or as a number from 0. If left out, an arm's name is its type,
                 and arms without names follow the model's counts in order. Under a fitted model, an arm of no
                 known type gets the pooled model, with a warning.
@@ -169,7 +172,7 @@ class Controller:
         def warn(result: Any, notes: list[str]) -> None:
             for note in notes:
                 if code_of(note) not in (Code.NO_BUDGET, Code.NO_ACTION_TODAY):
-                    warnings.warn(note, InputWarning, stacklevel=5)
+                    warnings.warn(note, InputWarning, stacklevel=4)
 
         return self._act_on(seen, budget, step, explain, deliver=warn)
 
@@ -187,10 +190,10 @@ class Controller:
         """
         self._make_room_for(seen.newcomers)
         n_types = len(self._bandit.types)
+        budget, notes = _within_todays_arms(self._bandit.expanded, budget, len(seen.types))
         if self._function:
             self._call_function(self._problem(seen.types, budget))
         kinds = np.where(seen.types < n_types, self._stand_ins[seen.types % n_types], seen.types)
-        notes: list[str] = []
         if self._choice.learns and seen.newcomers is not None:
             kinds = kinds.clip(max=n_types)
             self._make_room_for(None)
@@ -208,7 +211,7 @@ class Controller:
             self._for_available_arms(problem, policy, kinds, seen) if is_restricted else (problem, policy)
         )
 
-        def one_step(memory: Memory) -> tuple[Any, Memory]:
+        def one_step(memory: Memory) -> tuple[Any, list[str], Memory]:
             time = self._step_of_horizon(step, memory.calls)
             today = deciding[1].by_step[time] if deciding[1].by_step else deciding[1]
             if explain and not today.traits.has_priority_list:
@@ -232,14 +235,15 @@ class Controller:
                 if actions.any()
                 else no_budget or reasons.why_nobody(problem, time, is_restricted, fit.pooled is not None)
             )
-            deliver(result, [*why_empty, *notes, *memory.notes, *policy.warnings])
-            return result, next_memory
+            return result, [*why_empty, *notes, *memory.notes, *policy.warnings], next_memory
 
         if self._path is None:
             memory = self._memory
             if self._last_policy not in (None, policy.name):  # what one remembers means nothing to another
                 memory = Memory(memory.seed, memory.calls)
-            result, self._memory = one_step(memory)
+            result, all_notes, memory = one_step(memory)
+            deliver(result, all_notes)
+            self._memory = memory
             self._last_policy = policy.name
             return result
         if not self._path.parent.is_dir():
@@ -251,8 +255,9 @@ class Controller:
             memory = self._memory
             if target.exists():
                 memory = read_memory(self._path, self._owner, self._bandit, self._options["new_model"])
-            result, memory = one_step(memory)
-            write_memory(self._path, self._owner, memory)
+            result, all_notes, memory = one_step(memory)
+            with replacing_file(self._path, memory_as_bytes(self._owner, memory)):
+                deliver(result, all_notes)
         return result
 
     def _make_room_for(self, newcomers: Floats | None) -> None:
@@ -370,6 +375,19 @@ class Controller:
             policy = on_device(policy)
         self._built = problem, policy
         return self._built
+
+
+def _within_todays_arms(bandit: Bandit, budget: object, n_arms: int) -> tuple[object, list[str]]:
+    """Cut a budget of more pulls than there are arms. Return it with a warning, if it was to be spent."""
+    if budget is None:
+        return None, []
+    given = read_budget(bandit, MAX_COUNT_ARMS, budget)
+    if not given.counts_pulls or given.pulls <= n_arms:
+        return budget, []
+    text = (
+        f"The budget is {given.pulls:,}, but today has {counted(n_arms, 'arm')}, so all of them are acted on."
+    )
+    return n_arms, [] if bandit.at_most else [Note(Code.BUDGET_ABOVE_ARMS, text)]
 
 
 def _has_same_numbers(old: Problem | None, new: Problem) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.errors import InputError
 from jaxrb.base.labels import label_numbers, number_of
+from jaxrb.io.logs.labels import says_none
 from jaxrb.io.numbers import read_numbers
 from jaxrb.model.bandit import Bandit
 from jaxrb.model.rules import NEVER
@@ -63,7 +64,8 @@ def read_history(bandit: Bandit, texts: dict[str, list[str]], arm: Callable[[int
 
     history = History()
     if "since" in texts:
-        since = numbers("since", ["" if text.casefold() == "never" else text for text in texts["since"]])
+        never = {text for text in set(texts["since"]) if says_none(text) or text.casefold() == "never"}
+        since = numbers("since", ["" if text in never else text for text in texts["since"]])
         refuse((since < 1) | (since % 1 > 0), "since", "must be a whole number from 1, or empty for never")
         history = history._replace(since=np.nan_to_num(since.clip(max=NEVER / 2), nan=NEVER).astype(np.int64))
     was_acted_on = np.asarray(history.since != NEVER)

@@ -12,7 +12,6 @@ from jaxrb.base.arguments import option
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, naming_source
 from jaxrb.base.limits import MAX_SEED
-from jaxrb.base.storage import replace_file
 from jaxrb.base.text import loose_text
 from jaxrb.io.json_files import parse_json, require_format
 from jaxrb.io.text_files import decode
@@ -127,8 +126,8 @@ def _read_learnt(stored: object) -> Learnt:
     return learnt
 
 
-def write_memory(path: Path, owner: Owner, memory: Memory) -> None:
-    """Replace the memory file, atomically."""
+def memory_as_bytes(owner: Owner, memory: Memory) -> bytes:
+    """Return the content of the memory's file."""
     head = {"format_version": 1 if memory.learnt is None else MEMORY_FORMAT, **owner._asdict()}
     body: dict[str, Any] = {
         "seed": memory.seed,
@@ -138,4 +137,4 @@ def write_memory(path: Path, owner: Owner, memory: Memory) -> None:
     }
     if memory.learnt is not None:
         body["learnt"] = {name: part.tolist() for name, part in memory.learnt.items()}
-    replace_file(path, json.dumps(head | body).encode())
+    return json.dumps(head | body).encode()

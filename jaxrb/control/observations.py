@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.base.arguments import option
+from jaxrb.base.arguments import as_written, option
 from jaxrb.base.arrays import Flags, Floats, Ints
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError, naming_source
@@ -76,8 +76,6 @@ def read_arms(
             optional.append("group")
         names = ["arm", "state", *filter(table.places, optional)]
         may_be_empty = [*needed_columns(bandit), "group", *(["state"] if bandit.hidden or available else [])]
-        rows = table.rows(names, may_be_empty)
-        cells: dict[str, Any] = {name: [row.cells[at] for row in rows] for at, name in enumerate(names)}
 
         # These are known by the user's own headings, and one of them may also be the group.
         as_headed = table._replace(renamed={})
@@ -87,8 +85,10 @@ def read_arms(
             )
         features = [one.name for one in (model.features if model else ()) if as_headed.places(one.name)]
         titles = [*features, *filter(None, [available])]
-        others = zip(*(row.cells for row in as_headed.rows(titles, titles)), strict=True) if titles else ()
-        by_title = dict(zip(titles, others, strict=True))
+        rows = table.rows(names, may_be_empty, as_headed.places_of(titles), MAX_TRACKED_ARMS)
+        by_place = [[row.cells[at] for row in rows] for at in range(len(names) + len(titles))]
+        cells: dict[str, Any] = dict(zip(names, by_place, strict=False))
+        by_title = dict(zip(titles, by_place[len(names) :], strict=True))
         if available is not None:
             cells["available"] = by_title[available]
         if features:
@@ -120,9 +120,8 @@ def read_observations(
         available = read_available(
             _column(given["available"], "available", len(states)), place or "available[{}]".format
         )
-        is_empty = [is_missing(text) and text not in bandit.states for text in _texts(states)]
-        has_state = available | ~np.array(is_empty)
-        states = states if has_state.all() else np.where(has_state, states.astype(object), bandit.states[0])
+        has_state = available | ~_is_empty(bandit, states)
+        states = _replaced(states, ~has_state, bandit.states[0])
     history = _history(bandit, given, len(states), place)
     if bandit.hidden:
         states = _with_stand_ins(bandit, states, history)
@@ -216,13 +215,19 @@ def _texts(items: np.ndarray) -> list[str]:
     return [item if isinstance(item, StoredNumber) else cell_text(item) for item in items.tolist()]
 
 
+def _is_empty(bandit: Bandit, states: np.ndarray) -> Flags:
+    return np.array([is_missing(text) and text not in bandit.states for text in _texts(states)])
+
+
 def _with_stand_ins(bandit: Bandit, states: np.ndarray, history: History) -> np.ndarray:
     """Give the commonest state to each arm that has never been seen. Its belief is the limit from there."""
-    is_unseen = np.array([not text for text in _texts(states)]) & (history.since == NEVER)
-    if not is_unseen.any():
-        return states
+    is_unseen = _is_empty(bandit, states) & (history.since == NEVER)
     commonest = (bandit.counts @ bandit.start.reshape(len(bandit.types), -1)).argmax()
-    return np.where(is_unseen, bandit.states[commonest], states.astype(object))
+    return _replaced(states, is_unseen, bandit.states[commonest])
+
+
+def _replaced(states: np.ndarray, where: Flags, label: str) -> np.ndarray:
+    return np.where(where, label, states.astype(object)) if where.any() else states
 
 
 def _types(
@@ -285,7 +290,7 @@ def _items(given: Any, argument: str) -> np.ndarray:
     is_sequence = hasattr(given, "__len__") and not isinstance(given, str | Mapping | Set)
     if is_sequence:
         is_array = hasattr(given, "__array__")
-        items = np.asarray(given) if is_array else np.fromiter(given, object, len(given))
+        items = as_written(np.asarray(given)) if is_array else np.fromiter(given, object, len(given))
     if not is_sequence or items.ndim != 1:
         raise InputError(f"{argument} must be a flat sequence with one item for each arm")
     if not 1 <= len(items) <= MAX_TRACKED_ARMS:

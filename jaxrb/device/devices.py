@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxrb.base.errors import InputError
+from jaxrb.base.limits import require_memory
 from jaxrb.device.arrays import host_array
 from jaxrb.device.settings import device_settings
 
@@ -41,6 +42,12 @@ class DeviceMesh:
         self.jax_mesh = Mesh(np.array(devices[:limit]), (_AXIS,))
         self.size: int = self.jax_mesh.size
         self.on_cpu: bool = devices[0].platform == "cpu"
+
+    def require_memory(self, needed: float, remedy: str) -> None:
+        """Refuse work that needs so many bytes on each device, if an accelerator has too little memory."""
+        limits = [(one.memory_stats() or {}).get("bytes_limit") for one in self.jax_mesh.local_devices]
+        if known := [*filter(None, limits)]:
+            require_memory(needed, remedy, of_device=min(known))
 
     def share(self, tree: TreeT) -> TreeT:
         """Put a copy of the arrays in `tree` on every device."""
@@ -93,7 +100,13 @@ def from_first_process(value: Any) -> Any:
     if jax.process_count() == 1:
         return value
     data = np.frombuffer(json.dumps(value).encode(), np.uint8)
-    with device_settings():
-        length = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
-        received = multihost_utils.broadcast_one_to_all(np.resize(data, length))
-        return json.loads(np.asarray(received, np.uint8).tobytes())
+    # JAX's own broadcast fails unless all hosts have the same number of devices.
+    mesh = DeviceMesh()
+    first = [device.process_index for device in mesh.jax_mesh.devices].index(0)
+
+    def of_first_process(array: np.ndarray) -> np.ndarray:
+        wave = mesh.spread(host_array(np.tile(array, (mesh.size, 1, 1))))
+        return mesh.collect([wave], mesh.size, seed_axis=0)[first]
+
+    (length,) = of_first_process(np.array([len(data)], np.int32))
+    return json.loads(of_first_process(np.resize(data, length)).tobytes())

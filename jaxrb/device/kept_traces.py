@@ -1,4 +1,4 @@
-"""Keep traced programs on disk, beside the compiled ones in JAX's own cache.
+"""Keep traced programs on disk, in a folder of their own within JAX's cache of compiled ones.
 
 JAX finds a compiled program by its text, so it must trace the program before it can see that there is nothing
 to compile. Here a trace is found by all that it depends on: jaxrb's source, the libraries, JAX's settings,
@@ -8,9 +8,7 @@ the static values and the shapes. A trace that may hold a user's code is never k
 import dataclasses
 import hashlib
 import pickle
-import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from enum import Enum
 from functools import partial
 from pathlib import Path
@@ -24,7 +22,7 @@ import scipy
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
-from jaxrb.base.storage import keep_in_cache
+from jaxrb.base.storage import keep_in_cache, own_folder, read_from_cache
 from jaxrb.device.arrays import PyTree
 
 _FORMAT = 1
@@ -64,8 +62,10 @@ def _platform(mesh: Mesh) -> str:
 def _path(static: object, *details: object) -> Path | None:
     """Return the file of this trace, or None if it is not to be kept."""
     settings = jax.config.values
-    folder = (settings["jax_compilation_cache_dir"] or "").removeprefix("file://")
-    if not (folder and settings["jax_enable_compilation_cache"] and _SOURCE_DIGEST) or "://" in folder:
+    cache = settings["jax_compilation_cache_dir"]
+    is_kept = cache and settings["jax_enable_compilation_cache"] and _SOURCE_DIGEST
+    folder = own_folder(cache, "jaxrb-traces") if is_kept else None
+    if folder is None:
         return None
     try:
         description = _describe(static)
@@ -74,7 +74,7 @@ def _path(static: object, *details: object) -> Path | None:
     versions = [library.__version__ for library in (jax, jaxlib, np, scipy)]
     tracing = sorted((name, value) for name, value in settings.items() if "cache" not in name)
     text = repr((_FORMAT, _SOURCE_DIGEST, versions, tracing, description, details))
-    return Path(folder, f"trace-{hashlib.sha256(text.encode()).hexdigest()[:32]}.bin")
+    return folder / f"trace-{hashlib.sha256(text.encode()).hexdigest()[:32]}.bin"
 
 
 def _describe(value: Any) -> object:
@@ -105,13 +105,10 @@ def _our_name(definition: type | FunctionType) -> str:
 
 
 def _read(path: Path) -> tuple[jax.export.Exported, PyTreeDef] | None:
-    """Return the stored trace, or None if there is none. zlib's checksum shows a damaged one."""
-    try:
-        content = zlib.decompress(path.read_bytes())
-    except (OSError, zlib.error):
+    """Return the stored trace, or None if there is none."""
+    content = read_from_cache(path)
+    if content is None:
         return None
-    with suppress(OSError):
-        path.touch()  # those that were used last are kept longest
     program, output_structure = pickle.loads(content)
     return jax.export.deserialize(program), output_structure
 
@@ -132,7 +129,7 @@ def _trace(
 
     stored = jax.export.export(jax.jit(on_leaves), platforms=[platform])(*shapes).serialize()
     output_structure = output_structures[0]
-    keep_in_cache(path, zlib.compress(pickle.dumps((stored, output_structure)), 1), "trace-*.bin")
+    keep_in_cache(path, pickle.dumps((stored, output_structure)), "trace-*.bin")
     return jax.export.deserialize(stored), output_structure
 
 

@@ -3,7 +3,7 @@
 XLA runs a program as many small kernels, and starting one costs more than most of ours take. So on a CPU
 we ask for the whole time loop as one kernel, and on a GPU as one command buffer. Those requests and the
 options are not promised to last. They only add speed, and a program that XLA refuses with them is compiled
-without.
+without. So is every program if the environment variable JAXRB_PLAIN_XLA is 1.
 """
 
 import os
@@ -104,6 +104,8 @@ class Program(Generic[SharedT, WaveT, ResultT]):
         attempt: the way in which it is being compiled, or was.
     """
 
+    _compiled: Compiled | None
+
     def __init__(
         self,
         mesh: DeviceMesh,
@@ -118,13 +120,22 @@ class Program(Generic[SharedT, WaveT, ResultT]):
         self._shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding), example
         )
-        self._compiled: Compiled | None = None
+        self._has_run = False
         self._begin_next_attempt()
 
     def __call__(self, shared: SharedT, wave: WaveT) -> ResultT:
         """Run the program, and return a wave of results."""
         self.wait()
         assert self._compiled is not None
+        if self.attempt is Attempt.COMMAND_BUFFER and not self._has_run:
+            # XLA records a command buffer only when it runs it. The trial has a copy, since it may spoil it.
+            try:
+                with device_settings():
+                    jax.block_until_ready(self._compiled(shared, jax.tree.map(jnp.copy, wave)))
+            except jax.errors.JaxRuntimeError:
+                self._begin_next_attempt()
+                return self(shared, wave)
+        self._has_run = True
         return self._compiled(shared, wave)[0]
 
     def wait(self) -> None:
@@ -144,6 +155,7 @@ class Program(Generic[SharedT, WaveT, ResultT]):
 
     def _begin_next_attempt(self) -> None:
         self.attempt = self._attempts.pop(0)
+        self._compiled = None
         with device_settings():
             self._lowered = self._jitted(self.attempt).lower(*self._shapes)
         self._job = _compiler_threads(os.getpid()).submit(_compile, self._lowered)
@@ -157,6 +169,8 @@ def clear_queue() -> None:
 
 
 def _attempts(options: CompileOptions) -> list[Attempt]:
+    if os.environ.get("JAXRB_PLAIN_XLA", "0") not in ("", "0"):
+        return [Attempt.PLAIN]
     if not options.on_cpu:
         return [Attempt.COMMAND_BUFFER, Attempt.PLAIN]
     if options.one_kernel:

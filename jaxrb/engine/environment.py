@@ -1,6 +1,7 @@
-"""Offer a model as an environment for reinforcement learning, in the conventions of gymnax."""
+"""Offer a model as an environment for reinforcement learning, as pure functions or for other libraries."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,14 +14,17 @@ from jax import Array
 from jaxrb.base.arguments import whole_number
 from jaxrb.base.arrays import Ints
 from jaxrb.base.errors import InputError
+from jaxrb.base.forks import require_working_jax
 from jaxrb.base.limits import MAX_STEPS, MAX_TRACKED_ARMS
+from jaxrb.device.arrays import host_array
 from jaxrb.device.indexing import lookup
 from jaxrb.model.bandit import Bandit, expanded
 from jaxrb.model.views import by_action, default_arms, rewards, transitions
 from jaxrb.policies.core.rationing import full_room, is_allowed, pull_highest, ration, spent_by_arms
 from jaxrb.sampling.categorical import Categorical, Moves, build_moves, categorical
 from jaxrb.theory.budget import Budget, read_budget
-from jaxrb.theory.problem import arms_of_each_type
+from jaxrb.theory.lp.relaxation import solve_relaxation
+from jaxrb.theory.problem import arms_of_each_type, long_run_model
 
 if TYPE_CHECKING:
     import gymnasium
@@ -41,6 +45,15 @@ class EnvParams(NamedTuple):
     kind: Array
     budget: Budget
     max_steps_in_episode: Array
+    prices: "_Prices | None" = None  # params that an earlier release pickled have none
+
+
+class _Prices(NamedTuple):
+    """Holds the long-run LP's `reduced_cost` [A·cells], and the `price` [B] of a unit of the `budget` [B]."""
+
+    reduced_cost: Any
+    price: Any
+    budget: Any
 
 
 class EnvState(NamedTuple):
@@ -68,7 +81,7 @@ class Space(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """Steps N arms under an agent's actions. `reset` and `step` are pure functions, as in gymnax.
+    """Steps N arms under an agent's actions. `reset` and `step` are pure functions.
 
     Attributes:
         name, states, actions: the model's name and labels.
@@ -112,13 +125,14 @@ class Environment:
         budget = read_budget(model, self.arms, self._given_budget)
         if (budget.counts_pulls, len(budget.limits)) != (own.budget.counts_pulls, len(own.budget.limits)):
             raise InputError("the model must have costs if the environment's has, and as many budgets")
-        return _build_params(model, self.arms, budget, int(own.max_steps_in_episode), own)
+        return on_device(_build_params(bandit, self.arms, budget, int(own.max_steps_in_episode), own))
 
     def reset(self, key: Array, params: EnvParams | None = None) -> tuple[Array, EnvState]:
         """Begin an episode, with each arm's state drawn from the start.
 
         Return the observation and the state.
         """
+        require_working_jax()
         state = _first_state(key, self.default_params if params is None else params)
         return state.states, state
 
@@ -147,6 +161,7 @@ class Environment:
         return self.reset(key, params)
 
     def _checked(self, action: Any) -> Array:
+        require_working_jax()
         action = jnp.asarray(action)
         if action.shape != (self.arms,):
             raise InputError(
@@ -188,13 +203,37 @@ def environment(
         >>> int(info["actions"].sum())
         4
     """
-    model = expanded(bandit)
-    n_arms = whole_number("arms", default_arms(model) if arms is None else arms, 1, MAX_TRACKED_ARMS)
-    limits = read_budget(model, n_arms, budget)
-    params = _build_params(model, n_arms, limits, whole_number("horizon", horizon, 1, MAX_STEPS), None)
-    types = np.asarray(params.kind, np.int64)
-    env = Environment(model.name, model.states, model.actions, types, n_arms, limits.stated, params, budget)
-    return env, params
+    env = _on_host(bandit, arms, horizon, budget)
+    params = on_device(env.default_params)
+    return replace(env, default_params=params), params
+
+
+def gymnax_env(
+    bandit: Bandit,
+    arms: int | None = None,
+    horizon: int = _USUAL_HORIZON,
+    *,
+    budget: float | Sequence[float] | None = None,
+) -> tuple[Any, Any]:
+    """Make a model into an environment of gymnax, which its wrappers take.
+
+    Args:
+        bandit: the model.
+        arms: the number of arms N. If left out, it is the sum of the model's counts, or else 1000.
+        horizon: the number of steps in an episode.
+        budget: what one step may spend, in place of αN.
+
+    Returns:
+        The environment and its params, as `gymnax.make` does. Episodes end by truncation.
+
+    Raises:
+        InputError: if an argument is bad.
+        ImportError: if gymnax, which comes with the extra `gymnax`, is not installed.
+    """
+    with _needing("gymnax", "gymnax"):
+        from jaxrb.engine.gymnax import GymnaxEnvironment
+    env = GymnaxEnvironment(environment(bandit, arms, horizon, budget=budget)[0])
+    return env, env.default_params
 
 
 def gymnasium_env(
@@ -224,37 +263,69 @@ def gymnasium_env(
         >>> jaxrb.gymnasium_env(jaxrb.load("three-state"), arms=4).action_space
         MultiDiscrete([2 2 2 2])
     """
-    try:
+    with _needing("gymnasium", "gym"):
         from jaxrb.engine.gym import GymEnvironment
+    arguments: dict[str, Any] = {"bandit": bandit, "arms": arms, "horizon": horizon, "budget": budget}
+    return GymEnvironment(_on_host(**arguments), on_device, arguments)
+
+
+def on_device(params: EnvParams) -> EnvParams:
+    """Return the `params` as arrays of JAX. That starts JAX, after which a forked process cannot use it."""
+    require_working_jax()
+    return jax.tree.map(jnp.asarray, params)
+
+
+@contextmanager
+def _needing(library: str, extra: str) -> Iterator[None]:
+    try:
+        yield
     except ModuleNotFoundError as error:
-        if error.name != "gymnasium":
+        if error.name != library:
             raise
         raise ImportError(
-            "gymnasium_env needs Gymnasium: install jaxrb with its extra, as jaxrb[gym]"
+            f"{library}_env needs {library}: install jaxrb with its extra, as jaxrb[{extra}]"
         ) from None
-    arguments: dict[str, Any] = {"bandit": bandit, "arms": arms, "horizon": horizon, "budget": budget}
-    return GymEnvironment(*environment(**arguments), arguments)
+
+
+def _on_host(bandit: Bandit, arms: int | None, horizon: int, budget: Any) -> Environment:
+    model = expanded(bandit)
+    n_arms = whole_number("arms", default_arms(model) if arms is None else arms, 1, MAX_TRACKED_ARMS)
+    limits = read_budget(model, n_arms, budget)
+    params = _build_params(bandit, n_arms, limits, whole_number("horizon", horizon, 1, MAX_STEPS), None)
+    types = np.asarray(params.kind, np.int64)
+    return Environment(model.name, model.states, model.actions, types, n_arms, limits.stated, params, budget)
+
+
+def _prices(bandit: Bandit, counts: Ints, budget: Budget) -> _Prices:
+    """Solve the LP. A model that has no long run, or whose LP fails, still runs, but its loss is NaN."""
+    try:
+        lp = solve_relaxation(long_run_model(bandit), budget.limits / counts.sum(), counts)
+    except InputError:
+        return _Prices(np.full(budget.spend[0].size, np.nan), np.zeros(len(budget.limits)), budget.limits)
+    return _Prices(lp.reduced_cost.ravel(), lp.price, budget.limits)
 
 
 def _build_params(
-    model: Bandit, n_arms: int, budget: Budget, horizon: int, like: EnvParams | None
+    bandit: Bandit, n_arms: int, budget: Budget, horizon: int, like: EnvParams | None
 ) -> EnvParams:
+    model = expanded(bandit)
+    counts = arms_of_each_type(model, n_arms)
+    prices = _prices(bandit, counts, budget)
     limits = budget.limits
     if not budget.counts_pulls:
         cheapest = np.where(budget.spend > 0, budget.spend, np.inf).min((1, 2))
         limits = limits + np.minimum(_ROUNDING * limits, _LARGEST_ROUNDING * cheapest)
     # An agent may always leave some of the budget unspent.
     budget = replace(budget, limits=limits, allowed=by_action(model.allowed), at_most=True, is_listed=False)
-    counts = arms_of_each_type(model, n_arms)
-    params = EnvParams(
+    return EnvParams(
         moves=build_moves(transitions(model), like and like.moves),
         start=categorical(model.start.reshape(len(counts), -1), like and like.start),
         reward=rewards(model).ravel(),  # type: ignore[arg-type]
         kind=np.repeat(np.arange(len(counts), dtype=np.int32), counts),  # type: ignore[arg-type]
         budget=budget,
-        max_steps_in_episode=jnp.int32(horizon),
+        max_steps_in_episode=host_array(horizon, np.int32),
+        prices=prices,
     )
-    return jax.tree.map(jnp.asarray, params)
 
 
 @jax.jit
@@ -278,14 +349,25 @@ def _step(
     if restarts:
         state = jax.tree.map(partial(jnp.where, done), _first_state(start_key, params), state)
     arm_rewards = lookup(params.reward, rows)
+    spent = spent_by_arms(params.budget, cells, actions)
     info |= {
         "actions": actions,
-        "spent": spent_by_arms(params.budget, cells, actions),
+        "spent": spent,
+        "loss": _loss(params, rows, spent),
         "rewards": arm_rewards,
         "next_states": states,
         "discount": jnp.where(done, 0.0, 1.0),
     }
     return state.states, state, arm_rewards.mean(), done, info
+
+
+def _loss(params: EnvParams, rows: Array, spent: Array) -> Array:
+    """Return the mean reduced cost of the arms in `rows` [N], plus the price of what they leave unspent."""
+    prices = params.prices
+    if prices is None:
+        return jnp.asarray(jnp.nan, params.reward.dtype)
+    unspent = replace(params.budget, limits=prices.budget).unspent(spent)
+    return lookup(prices.reduced_cost, rows).mean() + (prices.price * unspent).sum() / len(rows)
 
 
 def _within_budget(budget: Budget, cells: Array, action: Array) -> tuple[Array, dict[str, Array]]:

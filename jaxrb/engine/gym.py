@@ -1,5 +1,6 @@
 """Wrap the environment for Gymnasium, which is an optional dependency."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -8,14 +9,19 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from jaxrb.base.arrays import Ints
+from jaxrb.base.forks import require_working_jax
 
 
 class GymEnvironment(gymnasium.Env[Any, Any]):
-    """Keeps the state and the key that the pure functions pass along. An episode ends by truncation."""
+    """Keeps the state and the key that the pure functions pass along. An episode ends by truncation.
 
-    def __init__(self, env: Any, params: Any, arguments: dict[str, Any]) -> None:
+    JAX is not started before the first `reset`, since `AsyncVectorEnv` makes one environment and then forks.
+    """
+
+    def __init__(self, env: Any, on_device: Callable[[Any], Any], arguments: dict[str, Any]) -> None:
         self._env = env
-        self._params = params
+        self._on_device = on_device
+        self._params = env.default_params
         self._state = None
         self.types = self._env.types
         self.observation_space = gymnasium.spaces.MultiDiscrete(
@@ -29,6 +35,7 @@ class GymEnvironment(gymnasium.Env[Any, Any]):
     ) -> tuple[Ints, dict[str, Any]]:
         """Begin an episode, and return the arms' states."""
         super().reset(seed=seed)
+        self._params = self._on_device(self._params)
         observation, self._state = self._env.reset(self._next_key(), self._params)
         return np.array(observation, np.int64), {}
 
@@ -44,5 +51,6 @@ class GymEnvironment(gymnasium.Env[Any, Any]):
         return np.array(observation, np.int64), float(reward), False, bool(done), on_host
 
     def _next_key(self) -> jax.Array:
+        require_working_jax()
         words = self.np_random.integers(2**32, size=2, dtype=np.uint32)
         return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrb.base.arrays import Ints
 from jaxrb.device.arrays import host_array
+from jaxrb.device.counting import FEW_STATES
 from jaxrb.device.fusion import fusion_barrier
 from jaxrb.device.indexing import lookup
 from jaxrb.model.views import rewards
@@ -48,7 +49,9 @@ class LossTables(NamedTuple):
     def amounts_of_counts(self, allocation: Array) -> Array:
         """Return the amounts [3 + B, seeds] of an `allocation` [A, cells, seeds]."""
         arms = allocation.reshape(-1, allocation.shape[-1]).astype(jnp.float64)
-        return jnp.stack(self.per_arm) @ arms
+        per_arm = jnp.stack(self.per_arm)
+        # Under JAX 0.12 a product is the faster for few rows, and under 0.10 the slower for many.
+        return per_arm @ arms if len(arms) <= FEW_STATES else (per_arm[..., None] * arms).sum(1)
 
     def amounts_of_arms(self, rows: Array, is_real: Array | bool) -> Array:
         """Return the amounts [3 + B, seeds] of the arms in `rows` [seeds, n] that `is_real` [n] marks."""

@@ -96,8 +96,11 @@ class Rollout:
 
         inputs = step_inputs(policy, seed, setup.build_tables(), self._accumulator)
         self.beginning: Beginning = jax.tree.map(np.asarray, (inputs, setup.start))
-        n_bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(self.beginning))
-        room = 1 if is_alone else choose_room(setup, n_bytes)
+        table_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self.beginning))
+        room = 1 if is_alone else choose_room(setup, n_bytes + table_bytes)
+        paths_on_a_device = -(-self.batch_size // (self.chunk_size * mesh.size)) * self.chunk_size
+        path_bytes = setup.bytes_per_seed + self._bytes_of_totals
+        mesh.require_memory(room * (table_bytes + paths_on_a_device * path_bytes), "use fewer seeds or arms")
         self.layout = Layout(self.loop, self.options, self.chunk_size, self.batch_size, room)
         self.n_seeds = self.batch_size
         self.time = 0
@@ -173,9 +176,13 @@ class Rollout:
 
         return jax.tree.map(collect, *(part(wave.state) for wave in self.stack.waves))
 
+    @property
+    def _bytes_of_totals(self) -> int:
+        return 8 * (self.problem.lp.reduced_cost.size if self._accumulator.tallies_every_seed else 4)
+
     def _require_memory(self, state_bytes: int, is_long_run: bool) -> int:
-        """Return the bytes that the paths need, unless that is too many."""
-        total_bytes = 8 * (self.problem.lp.reduced_cost.size if self._accumulator.tallies_every_seed else 4)
+        """Return the bytes that the paths need, unless that is too many for the host."""
+        total_bytes = self._bytes_of_totals
         if is_long_run:
             with_padding = self.batch_size + self.chunk_size * self.mesh.size
             needed = (state_bytes + _SNAPSHOTS * total_bytes) * with_padding

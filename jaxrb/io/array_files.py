@@ -48,7 +48,7 @@ def mat_fields(data: bytes, wanted: Collection[str]) -> Fields:
                 if key.lower() in wanted:
                     if kind != "sparse":
                         require_entries(key, shape)
-                    fields[key] = _tidy(key, loadmat(part, variable_names=[key])[key])
+                    fields[key] = _tidy(key, loadmat(part, variable_names=[key], spmatrix=False)[key])
         return fields
     except InputError:
         raise

@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxrb.base.errors import InputError
 from jaxrb.base.limits import MAX_ROWS
+from jaxrb.io.frames import coded_column
 from jaxrb.io.sheets import Sheet
 from jaxrb.io.table import Table
 
@@ -78,6 +80,8 @@ def read_columns(table: Table, names: Sequence[str], others: Sequence[int]) -> C
     """
     places = table.places_of(names)
     sheet = table.sheet
+    if sheet.column_at:
+        return _by_column(sheet.column_at, dict(zip(names, places, strict=True)), others)
     skipped = 1 + next(at for at, row in enumerate(sheet.top()) if row.line == table.header.line)
 
     def line_of(record: int) -> str:
@@ -100,11 +104,27 @@ def read_columns(table: Table, names: Sequence[str], others: Sequence[int]) -> C
     return Columns(by_name, line_of, dict(zip(others, read[len(places) :], strict=True))).only(kept)
 
 
+def _by_column(column_at: Callable[[int], Any], places: dict[str, int], others: Sequence[int]) -> Columns:
+    """Read a data frame or a Parquet file. Any of the `others` that is no proper column is left out."""
+    by_name = {name: Column(*coded_column(name, column_at(place))) for name, place in places.items()}
+    lengths = {name: len(column.codes) for name, column in by_name.items()}
+    n_rows = max(lengths.values())
+    if not n_rows or set(lengths.values()) != {n_rows}:
+        raise InputError(f"the columns must have one length, and some rows, but have the lengths {lengths}")
+    by_place = {}
+    for place in others:
+        with suppress(ValueError, TypeError):  # a mapping may hold anything beside its columns
+            if len((column := Column(*coded_column("", column_at(place)))).codes) == n_rows:
+                by_place[place] = column
+    return Columns(by_name, "row {}".format, by_place)
+
+
 def _by_arrow(table: Table, places: list[int], skipped: int) -> list[Column] | None:
     """Read a long CSV file several times as fast. Return None unless it has no quotes and no ragged row."""
     text = table.sheet.text
     if len(text) < _LONG_TEXT or '"' in text:
         return None
+    _require_few_rows(max(map(text.count, "\n\r")) - skipped)  # before they take any memory
     import pyarrow  # slow to import, which only a long file repays
     from pyarrow import csv
 

@@ -8,12 +8,15 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, time, timedelta
+from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple
 
+from jaxrb.base.arguments import as_written
 from jaxrb.base.errors import InputError
-from jaxrb.base.limits import MAX_ROWS, MAX_UNPACKED_BYTES, require_file_size
+from jaxrb.base.limits import MAX_UNPACKED_BYTES, require_file_size
 from jaxrb.io.numbers import StoredNumber
+from jaxrb.io.parquet import open_parquet
 from jaxrb.io.text_files import decode
 
 _SEPARATORS = ",;\t|"
@@ -33,8 +36,9 @@ class Sheet(NamedTuple):
     """Is one place to look for a header: a sheet of a workbook, or a CSV file split at one separator.
 
     `top` gives the first few rows and `rows` all of them. `records` gives the same cells faster, untrimmed
-    and with no line numbers. Only a CSV file has a `separator` and a `text`, only a workbook's sheet has a
-    `title`, and only a Parquet file has a data `frame`, from which long columns are read faster still.
+    and with no line numbers. Only a CSV file has a `separator` and a `text`, and only a workbook's sheet has
+    a `title`. A Parquet file or a data frame has only its header as a row: `column_at` reads the column at
+    a place in that.
     """
 
     top: Callable[[], Iterator[Row]]
@@ -44,7 +48,13 @@ class Sheet(NamedTuple):
     text: str = ""
     title: str | None = None
     is_hidden: bool = False
-    frame: Any = None
+    column_at: Callable[[int], Any] | None = None
+
+
+def sheet_of_columns(names: Sequence[Any], column_at: Callable[[int], Any]) -> Sheet:
+    """Return the sheet of a source that is stored column by column."""
+    header = partial(iter, [Row(0, tuple(map(str, names)))])
+    return Sheet(header, header, partial(iter, []), None, column_at=column_at)
 
 
 def is_workbook(data: bytes) -> bool:
@@ -62,7 +72,7 @@ def sheets(data: bytes, encoding: str | None) -> list[Sheet]:
     if is_workbook(data):
         return _workbook_sheets(data)
     if is_parquet(data):
-        return [_parquet_sheet(data)]
+        return [sheet_of_columns(*open_parquet(data))]
     text = decode(data, encoding)
     return [
         Sheet(
@@ -147,27 +157,6 @@ def _workbook_sheets(data: bytes) -> list[Sheet]:
     ]
 
 
-def _parquet_sheet(data: bytes) -> Sheet:
-    import pyarrow  # slow to import, and most files are not Parquet
-    from pyarrow import parquet
-
-    try:
-        file = parquet.ParquetFile(pyarrow.BufferReader(data))
-        if file.metadata.num_rows > MAX_ROWS:
-            raise InputError(f"the file has more than the limit of {MAX_ROWS:,} rows")
-        frame = file.read()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"this is not a readable Parquet file ({error})") from None
-    header = Row(0, tuple(frame.column_names))
-
-    def rows() -> Iterator[Row]:
-        yield header
-        for line, values in enumerate(zip(*(column.to_pylist() for column in frame.columns), strict=True), 1):
-            yield Row(line, tuple(map(cell_text, values)))
-
-    return Sheet(lambda: iter([header]), rows, lambda: (row.cells for row in rows()), None, frame=frame)
-
-
 def _cells(sheet: Any, most_rows: int | None) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs save a wrong size, which would cut the table short
     try:
@@ -183,6 +172,15 @@ def _sheet_records(sheet: Any) -> Iterator[Sequence[str]]:
 
 def cell_text(value: object) -> str:
     """Write a value from a workbook or a data frame as a CSV file would. What is missing is empty."""
+    value = as_written(value)
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            raise InputError(f"the value {value!r:.60} is not text in UTF-8") from None
+    if isinstance(value, Decimal):
+        is_whole = value.is_finite() and value == value.to_integral_value()
+        value = int(value) if is_whole else float(value)
     if value is None or str(value) in ("<NA>", "NaT") or (isinstance(value, float) and value != value):
         return ""
     if isinstance(value, datetime) and value.time() == time() and value.tzinfo is None:

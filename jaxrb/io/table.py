@@ -1,12 +1,14 @@
 """Read a table as spreadsheets and people write it: find its header, and pick out the columns by name."""
 
+import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxrb.base.arguments import option
 from jaxrb.base.codes import Code, Note
 from jaxrb.base.errors import InputError
+from jaxrb.base.limits import MAX_ROWS
 from jaxrb.base.text import first_few, to_half_width
 from jaxrb.io.sheets import Row, Sheet, sheets
 
@@ -52,15 +54,26 @@ class Table(NamedTuple):
                 raise InputError(f"line {self.header.line}: the column {column!r} appears twice")
         return [self.places(column)[0] for column in columns]
 
-    def rows(self, columns: Sequence[str], may_be_empty: Sequence[str] = ()) -> list[Row]:
-        """Return the trimmed cells of `columns`, for each row under the header."""
+    def rows(
+        self,
+        columns: Sequence[str],
+        may_be_empty: Sequence[str] = (),
+        others: Sequence[int] = (),
+        most: int = MAX_ROWS,
+    ) -> list[Row]:
+        """Return the trimmed cells of `columns`, and then those at the places `others`, for each row.
+
+        More than `most` rows under the header are refused.
+        """
         header = self.header
         separator = self.sheet.separator
-        places = self.places_of(columns)
-        rows = []
-        for line, cells in self.sheet.rows():
+        places = [*self.places_of(columns), *others]
+        rows: list[Row] = []
+        for line, cells in self._rows_with(places):
             if line <= header.line or not any(cells) or cells == header.cells:
                 continue
+            if len(rows) == most:
+                raise InputError(f"the table has more than the limit of {most:,} rows")
             if separator and any(cells[len(header.cells) :]):
                 raise InputError(
                     f"line {line} has {len(cells)} cells, but the header has {len(header.cells)}: "
@@ -68,11 +81,24 @@ class Table(NamedTuple):
                 )
             picked = tuple(cells[place] if place < len(cells) else "" for place in places)
             if not all(picked):
-                self._require_filled(line, dict(zip(columns, picked, strict=True)), may_be_empty)
+                self._require_filled(line, dict(zip(columns, picked, strict=False)), may_be_empty)
             rows.append(Row(line, picked))
         if not rows:
             raise InputError(f"there are no rows under the header on line {header.line}")
         return rows
+
+    def _rows_with(self, places: Sequence[int]) -> Iterator[Row]:
+        """Yield the sheet's rows. If it is stored by columns, only the cells at these `places` are filled."""
+        column_at = self.sheet.column_at
+        if column_at is None:
+            return self.sheet.rows()
+        from jaxrb.io.frames import coded_column  # --help reads this file, and does without NumPy
+
+        columns: list[Iterable[str]] = [itertools.repeat("")] * len(self.header.cells)
+        for place in set(places):
+            texts, codes = coded_column(self.header.cells[place], column_at(place))
+            columns[place] = map(texts.__getitem__, codes)
+        return itertools.starmap(Row, enumerate(zip(*columns, strict=False), 1))
 
     def _require_filled(self, line: int, cells: dict[str, str], may_be_empty: Sequence[str]) -> None:
         formula = ", or holds a formula whose value was never saved" if self.sheet.title else ""

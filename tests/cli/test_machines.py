@@ -14,9 +14,9 @@ import pytest
 
 import jaxrb
 from jaxrb.base.machine import usable_cores, usable_memory
-from jaxrb.base.storage import locked, replace_file
+from jaxrb.base.storage import keep_in_cache, locked, read_from_cache, replace_file
 from jaxrb.cli import hosts
-from tests.helpers import cli, finish, instance, launch
+from tests.helpers import COMMAND, cli, finish, instance, launch
 
 EXACT_SWEEP = "sweep three-state --policies lp-index --arms 5,10 --method exact"
 V2 = "30 20 0:26 {} /sys/fs/cgroup rw - cgroup2 cgroup2 rw"
@@ -81,15 +81,85 @@ def test_a_moved_cache_keeps_its_cap_and_heals_after_a_write_that_was_cut_short(
         ran = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
         assert (ran.stdout.split(), ran.stderr) == (["42", str(2**30)], "")
 
-    (tmp_path / "jit_older-0-cache").write_bytes(b"from a run with no cap, and so with no time of use")
+    older = tmp_path / "jaxrb/jit_older-0-cache"
+    older.parent.mkdir()
+    older.write_bytes(b"from a run with no cap, and so with no time of use")
     run()
-    (entry,) = tmp_path.glob("jit_twice-*-cache")
+    (entry,) = tmp_path.glob("jaxrb/jit_twice-*-cache")
     whole = entry.stat().st_size
     os.truncate(entry, whole // 4)
     entry.with_name(entry.name.replace("-cache", "-atime")).unlink()
     run()
     assert entry.stat().st_size > 0.9 * whole
-    assert (tmp_path / "jit_older-0-cache").exists()
+    assert older.exists()
+
+
+@pytest.mark.slow
+def test_the_command_deletes_nothing_from_a_cache_that_other_programs_use(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_MAX_SIZE")
+    theirs = {"jit_train-0-cache", *(f"trace-{number}.bin" for number in range(300))}
+    for name in theirs:
+        (tmp_path / name).touch()
+    os.truncate(tmp_path / "jit_train-0-cache", 2**31)  # twice our cap, in a file that takes no room
+    assert finish(launch("gap three-state --policy lp-index --arms 10 --seeds 8 --steps 12")).code == 0
+    assert set(os.listdir(tmp_path)) == theirs | {"jaxrb"}
+    assert any(tmp_path.glob("jaxrb/jit_advance_chunk-*-cache"))
+
+
+def test_what_a_killed_writer_left_is_deleted_and_a_write_in_progress_is_not(tmp_path):
+    old = [".list[1].csv.123.partial", ".trace-other.bin.45.partial", ".other.csv.123.partial"]
+    for name in old:
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    (tmp_path / ".list[1].csv.124.partial").touch()
+    replace_file(tmp_path / "list[1].csv", b"")
+    keep_in_cache(tmp_path / "trace-new.bin", b"", "trace-*.bin")
+    left = {path.name for path in tmp_path.glob(".*")}
+    assert left == {".list[1].csv.124.partial", ".other.csv.123.partial"}
+
+
+def test_any_damage_to_a_file_in_the_cache_is_seen(tmp_path):
+    path, data = tmp_path / "sddp-0.bin", bytes(range(100))
+    keep_in_cache(path, data, "sddp-*")
+    whole = path.read_bytes()
+    assert read_from_cache(path) == data
+    for at in range(len(whole)):
+        path.write_bytes(whole[:at])
+        assert read_from_cache(path) is None
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
+        assert read_from_cache(path) in (None, data)
+
+
+@pytest.mark.parametrize("full_at", ["memory.json", "list.csv"])
+def test_a_full_disk_changes_neither_the_list_nor_the_memory(full_at, tmp_path, monkeypatch):
+    arms = tmp_path / "arms.csv"
+    line = (
+        f"act three-state {arms} --policy lp-index --memory {tmp_path}/memory.json --out {tmp_path}/list.csv"
+    )
+    arms.write_text("arm,state\na,0\nb,1\nc,2\n")
+    assert cli(line).code == 0
+    arms.write_text("arm,state\nd,0\ne,1\nf,2\n")
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def sync(descriptor):
+        if any(os.fstat(descriptor).st_ino == path.stat().st_ino for path in tmp_path.glob(f".{full_at}.*")):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", sync)
+    ran = cli(line)
+    assert (ran.code, full_at in ran.err, "intact" in ran.err) == (1, True, True)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page():
+    def printed(line):
+        environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+        ran = subprocess.run([*COMMAND, *line.split()], env=environment, capture_output=True)
+        return ran.stdout.decode(), ran.stderr.decode()
+
+    assert "α" in printed("check three-state")[0]
+    assert "α√" in printed("check α√")[1]
 
 
 @pytest.fixture

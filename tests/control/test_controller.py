@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy.stats import chisquare
 import jaxrb
 from jaxrb.theory.lp.relaxation import solve_relaxation
 from tests import reference
-from tests.helpers import DATA, EXAMPLES, P_VALUE, assert_agree, instance
+from tests.helpers import DATA, EXAMPLES, P_VALUE, assert_agree, cli, instance
 
 MACHINES = jaxrb.load(EXAMPLES / "machines.csv", alpha=0.25)
 
@@ -98,7 +99,7 @@ def test_equal_arms_are_pulled_equally_often():
         ([0, 1.5], {}, "unknown state 1.5"),
         ([0, 1], {"arms": ["a", "a"]}, "'a' is repeated"),
         ([0, 1], {"arms": ["a"]}, "1 arms but 2 states"),
-        ([0, 1], {"budget": 3}, "budget must be at most 2"),
+        ([0, 1], {"budget": 1.5}, "budget must be a whole number"),
         ([], {}, "from 1 to"),
         ({"a": 0}, {}, "flat sequence"),
     ],
@@ -186,3 +187,32 @@ def test_identical_arms_given_one_by_one_are_pulled_equally_often():
 def test_lp_update_on_real_arms_loses_what_the_simulator_says():
     by_cost = drive("three-state", "lp-update:10", 100, 2100)[100:, 0]
     assert_agree(*batch_mean(by_cost), *reference.LP_UPDATE["three-state", 100, 10])
+
+
+@pytest.mark.parametrize("policy", ["lp-index", "two-set"])
+def test_a_budget_above_todays_arms_is_cut_with_a_warning_only_if_it_must_be_spent(policy):
+    with pytest.warns(jaxrb.InputWarning, match="The budget is 20, but today has 3 arms") as caught:
+        assert jaxrb.Controller(instance("three-state"), policy).act([0, 1, 2], budget=20).tolist() == [
+            1,
+            1,
+            1,
+        ]
+    assert caught[0].filename == __file__
+    at_most = jaxrb.load("three-state", at_most=True)
+    with warnings.catch_warnings(action="error", category=jaxrb.InputWarning):
+        lists = [
+            jaxrb.Controller(at_most, policy).act([0, 1, 2], budget=budget).tolist() for budget in (3, 20)
+        ]
+    assert lists[0] == lists[1] != [0, 0, 0]
+
+
+@pytest.mark.parametrize("rule", ["--cooldown 2", "--hidden"])
+def test_a_marker_of_no_value_means_never_but_a_broken_formula_does_not(rule, tmp_path):
+    def listed(never):
+        state = never if rule == "--hidden" else 1
+        (tmp_path / "arms.csv").write_text(f"arm,state,since\na,0,1\nb,{state},{never}\nc,2,5\n")
+        return cli(f"act three-state {tmp_path}/arms.csv {rule} --at-most --budget 9 --seed 0 --explain")
+
+    assert listed("").code == 0
+    assert {listed(never).out for never in ("", "NA", "#N/A", "null")} == {listed("").out}
+    assert listed("#REF!").code == 2

@@ -97,13 +97,17 @@ def test_work_past_the_limits_is_refused(policy, arms, seeds, cause):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("points", "n_rows"),
+    ("points", "n_rows", "devices"),
     [
-        ("random-3-1 --policies two-set,id --arms 60,100 --seeds 200", 4),
-        ("random-8-0 random-8-1 random-8-2 random-8-4 --policies lp-index,id --arms 20 --seeds 40", 8),
+        ("random-3-1 --policies two-set,id --arms 60,100 --seeds 200", 4, (1, 2)),
+        (
+            "random-8-0 random-8-1 random-8-2 random-8-4 --policies lp-index,id --arms 20 --seeds 40",
+            8,
+            (2, 2),
+        ),
     ],
 )
-def test_one_device_two_devices_and_two_hosts_give_the_same_rows(points, n_rows, tmp_path):
+def test_one_device_two_devices_and_two_hosts_give_the_same_rows(points, n_rows, devices, tmp_path):
     sweep = f"sweep {points} --method average --json --steps 50 --burn-in 30"
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -111,7 +115,8 @@ def test_one_device_two_devices_and_two_hosts_give_the_same_rows(points, n_rows,
     runs = [launch(sweep, "--out", tmp_path / f"devices-{count}", devices=count) for count in (1, 2)]
     assert [finish(run).code for run in runs] == [0, 0]
     runs = [
-        launch(f"{sweep} {join} --process-id {host}", "--out", tmp_path / f"host-{host}") for host in (0, 1)
+        launch(f"{sweep} {join} --process-id {host}", "--out", tmp_path / f"host-{host}", devices=count)
+        for host, count in enumerate(devices)
     ]
     first, second = map(finish, runs)
     assert (len(first.json["rows"]), second.code, second.out) == (n_rows, 0, "")

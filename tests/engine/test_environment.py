@@ -1,5 +1,7 @@
 """The environment for reinforcement learning, in JAX and in Gymnasium."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import jaxrb
+from jaxrb.theory.problem import make_problem
+from tests.engine.test_users_scripts import run_program
 from tests.helpers import assert_fits, instance, random_model
 
 KEY = jax.random.key(0)
@@ -101,3 +105,66 @@ def test_gymnasium_accepts_it_and_a_seed_repeats_an_episode():
         assert [step[2:4] for step in steps] == [(False, False), (False, False), (False, True)]
         episodes.append([first.tolist(), *(step[0].tolist() for step in steps)])
     assert episodes[0] == episodes[1] != episodes[2]
+
+
+@pytest.mark.parametrize("name", ["three-state", "two-budgets"])
+def test_the_loss_is_the_bound_less_the_reward_and_the_change_in_relative_value(name):
+    """That holds in every step, whatever the actions, for the mean over the next states."""
+    bandit = instance(name)
+    env, params = jaxrb.environment(bandit, 50)
+    lp = make_problem(bandit, 50).lp
+    states, state = env.reset(KEY, params)
+    for share in (0, 0.2, 1):
+        asked = env.action_space().sample(KEY) * (np.arange(50) < 50 * share)
+        _, _, reward, _, info = env.step(KEY, state, asked, params)
+        change = bandit.P[0, states, info["actions"]] @ lp.bias - lp.bias[np.asarray(states)]
+        assert float(info["loss"]) == pytest.approx(lp.bound - float(reward) - change.mean(), abs=1e-5)
+
+
+def test_a_model_with_no_long_run_still_runs_and_has_no_loss():
+    env, params = jaxrb.environment(jaxrb.load("three-state", max_uses=2), 5)
+    *_, reward, _, info = env.step(KEY, env.reset(KEY, params)[1], [1, 0, 0, 0, 0], params)
+    assert (np.isfinite(reward), np.isnan(info["loss"])) == (True, True)
+
+
+def test_gymnax_wraps_it_and_ends_its_episodes():
+    wrappers = pytest.importorskip("gymnax.wrappers.purerl")
+    swap = [[0, 1], [1, 0]]
+    inner, params = jaxrb.gymnax_env(
+        jaxrb.Bandit(swap, swap, [0, 1], [0, 1], 0.5, start=[1, 0]), 2, horizon=9
+    )
+    env = wrappers.LogWrapper(wrappers.FlattenObservationWrapper(inner))
+    params = params.replace(max_steps_in_episode=3)
+
+    def step(state, key):
+        states, state, _, terminated, truncated, info = env.step(key, state, jnp.array([1, 0]), params)
+        ends = info["final_observation"][0], info["returned_episode_returns"]
+        return state, (states[0], terminated, truncated, *ends, info["loss"])
+
+    found = jax.lax.scan(step, env.reset(KEY, params)[1], jax.random.split(KEY, 6))[1]
+    expected = [[1, 0, 0] * 2, [0] * 6, [0, 0, 1] * 2, [1, 0, 1] * 2, [0, 0, 1, 1, 1, 1], [0] * 6]
+    assert np.array(found).tolist() == expected
+    assert env.observation_space(params).shape == (2,)
+    assert_fits(jax.vmap(env.action_space(params).sample)(jax.random.split(KEY, 500)), np.full(2, 0.5))
+
+
+VECTOR = """
+import gymnasium, jax, jaxrb
+{before}
+def make():
+    return jaxrb.gymnasium_env(jaxrb.load("three-state"), arms=5)
+envs = gymnasium.vector.AsyncVectorEnv([make, make], context="fork")
+try:
+    envs.reset(seed=0)
+    print(envs.step(envs.action_space.sample())[-1]["loss"].shape)
+except RuntimeError as error:
+    print(error)
+envs.close(terminate=True)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork by default")
+@pytest.mark.parametrize(("before", "printed"), [("", "(2,)"), ("jax.numpy.ones(2) + 1", '"spawn"')])
+def test_gymnasiums_forked_workers_run_or_are_told_to_spawn(before, printed):
+    assert printed in run_program(VECTOR.format(before=before))

@@ -36,7 +36,7 @@ def as_in_a_new_process(policy="lp-index"):
 def test_a_second_run_traces_nothing_and_a_damaged_file_is_replaced(traced, tmp_path):
     first = as_in_a_new_process()
     assert (len(traced), as_in_a_new_process(), len(traced)) == (2, first, 2)
-    short, changed = sorted(tmp_path.glob("trace-*.bin"))
+    short, changed = sorted(tmp_path.glob("jaxrb-traces/trace-*.bin"))
     short.write_bytes(short.read_bytes()[:100])
     content = bytearray(changed.read_bytes())
     content[len(content) // 2] ^= 1
@@ -53,7 +53,7 @@ def test_a_change_of_the_source_makes_the_traces_stale(traced, monkeypatch):
 
 def test_a_users_policy_is_never_kept(traced, tmp_path):
     assert as_in_a_new_process(LowStatesFirst()) > 0
-    assert (traced, [*tmp_path.glob("trace-*")]) == ([], [])
+    assert (traced, [*tmp_path.rglob("trace-*")]) == ([], [])
 
 
 def test_loops_that_differ_have_descriptions_that_differ():

@@ -1,5 +1,7 @@
 """Asking XLA for one kernel must change nothing but the speed."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,3 +63,36 @@ def test_one_kernel_is_granted_and_gives_the_numbers_of_many(name, policy, monke
     assert begun == [programs.Attempt.ONE_KERNEL] * 2 + [programs.Attempt.TUNED] * 2
     np.testing.assert_array_equal(fused.shares, apart.shares)
     np.testing.assert_allclose(fused.loss, apart.loss, rtol=1e-12)
+
+
+def test_a_command_buffer_that_fails_when_it_first_runs_is_compiled_without(monkeypatch):
+    def compile_to_fail(lowered):
+        compiled = lowered.compile()
+
+        def fail(*arguments):
+            compiled(*arguments)  # this uses up the wave that it is given
+            raise jax.errors.JaxRuntimeError("cannot record the command buffer")
+
+        monkeypatch.undo()
+        return fail
+
+    monkeypatch.setattr(programs, "_compile", compile_to_fail)
+    mesh = DeviceMesh()
+    shared, (wave,) = mesh.share(np.uint32(1)), mesh.paths(4, 4)
+    program = Program(mesh, CompileOptions(on_cpu=False), call, jnp.add, (shared, wave), in_place=True)
+    assert mesh.collect([program(shared, wave)], 4).tolist() == [1, 2, 3, 4]
+    assert program.attempt is programs.Attempt.PLAIN
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_a_variable_switches_off_every_request_to_xla(on_cpu, monkeypatch):
+    assert len(programs._attempts(CompileOptions(on_cpu))) > 1
+    monkeypatch.setenv("JAXRB_PLAIN_XLA", "1")
+    assert programs._attempts(CompileOptions(on_cpu)) == [programs.Attempt.PLAIN]
+
+
+def test_a_run_that_would_not_fit_an_accelerator_is_refused(monkeypatch):
+    card = mock.Mock(memory_stats=lambda: {"bytes_limit": 2**28})
+    monkeypatch.setattr(jax.sharding.Mesh, "local_devices", [card])
+    with pytest.raises(jaxrb.InputError, match=r"on each device, and the limit is 0\.1 GB"):
+        jaxrb.gap(instance("three-state"), "id", 10**5, seeds=128, steps=1, burn_in=0)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
-from scipy import sparse
+from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 import jaxrb
@@ -27,9 +27,7 @@ def one_step(problem):
     """A step's variables are the arms [action, cell] and the unspent budgets. Return their costs, their
     bounds, the rows that give the counts and the budgets, and the rows that give the mean next counts."""
     lp, cells, budgets = problem.lp, problem.n_cells, len(problem.budget.limits)
-    moves = np.hstack(
-        [sparse.block_diag(np.split(P, len(problem.counts))).toarray().T for P in kernel(problem.model)]
-    )
+    moves = np.hstack([block_diag(*np.split(P, len(problem.counts))).T for P in kernel(problem.model)])
     arms, spend = np.tile(np.eye(cells), problem.n_actions), problem.budget.spend.reshape(budgets, -1)
     now = np.block([[arms, np.zeros((cells, budgets))], [spend, np.eye(budgets)]])
     bounds = [(0, np.inf)] * arms.shape[1] + [(0, np.inf if problem.budget.at_most else 0)] * budgets

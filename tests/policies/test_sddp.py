@@ -149,7 +149,7 @@ def test_real_arms_are_trained_on_once_though_some_join_and_leave(tmp_path, monk
             assert new_process().act(rng.integers(4, size=arms)).sum() == int(0.4 * arms)
         assert train.call_count == 1
 
-        (path,) = tmp_path.glob("sddp-*")
+        (path,) = tmp_path.glob("jaxrb/sddp-*")
         path.write_bytes(path.read_bytes()[:200])
         controller = new_process()
         states = rng.choice(4, 1000, p=lp.dynamics.stationary)

@@ -18,15 +18,20 @@ from jaxrb.io.columns import Column
 from jaxrb.io.numbers import read_numbers
 from jaxrb.model.bins import bin_labels, bin_of, edges_for
 
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|N/D|NV|GETTING_DATA|[A-Z¡¿][A-Z/0]*[!?])|#{3,}|Err:\d{3}")
-_MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", "nat"})
+_SPREADSHEET_ERROR = re.compile(r"#(GETTING_DATA|[A-Z¡¿][A-Z/0]*[!?])|#{3,}|Err:\d{3}")
+_MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "<na>", "null", "\\n", "nat", "#n/a", "#n/d", "#nv"})
 # These stand for a missing number, but among words they may be labels, as "-" is beside "+".
 _NO_NUMBER = frozenset({".", "-", "–", "—", "--", "?", "none", "missing", "unknown"})
 
 
 def is_missing(text: str) -> bool:
     """Return whether a cell is empty, or holds a marker such as NA or a spreadsheet's error."""
-    return loose_text(text) in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(text))
+    return says_none(text) or bool(_SPREADSHEET_ERROR.fullmatch(text))
+
+
+def says_none(text: str) -> bool:
+    """Return whether a cell is empty or holds a marker such as NA, but not a broken formula's error."""
+    return loose_text(text) in _MISSING
 
 
 def read_measurements(column: Column, place: Callable[[Any], str], usual_mark: str | None = None) -> Floats:

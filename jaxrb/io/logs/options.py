@@ -78,7 +78,7 @@ class LogOptions(NamedTuple):
             bins = [read_number(item.strip(), ".", "bins") for item in bins.split(",")]
         if bins is None:
             return None
-        numbers = np.atleast_1d(finite_array("bins", bins))
+        numbers = np.atleast_1d(finite_array("bins", bins, is_amount=True))
         if numbers.ndim > 1 or not numbers.size:
             raise InputError("bins must be one width, or a list of edges that rise")
         return numbers

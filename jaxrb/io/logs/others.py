@@ -71,7 +71,7 @@ class OtherColumns:
             try:
                 if place not in found.others:
                     raise InputError(
-                        f"the column {title!r} must be a flat sequence with a value for each row"
+                        f"the column {title!r} must be a flat sequence with a short value for each row"
                     )
                 values, codes = _variable(found.others[place], partial(_cell, found, title), mark)
             except InputError as reason:

@@ -15,7 +15,7 @@ from jaxrb.base.errors import InputError
 from jaxrb.base.labels import label_numbers, number_of
 from jaxrb.base.text import first_few, loose_text
 from jaxrb.io.columns import Column, Columns, read_columns
-from jaxrb.io.frames import frame_columns, frame_table
+from jaxrb.io.frames import frame_sheet
 from jaxrb.io.logs import follow_up, labels, transitions
 from jaxrb.io.logs.follow_up import Leaving
 from jaxrb.io.logs.grid import Spacing, Step, read_every
@@ -86,12 +86,12 @@ def read_log(source: Any, options: LogOptions) -> Log:
             read_bytes(Path(source), _MOST_BYTES), ("state", "action"), options.encoding, renamed
         )
     else:
-        table = frame_table(source, renamed)
+        sheet = frame_sheet(source)
+        table = Table(sheet, next(sheet.top()), renamed)
     table = table._replace(ignored=listed_headings(table, "ignore", options.ignore))
     wanted = _wanted(table, options.unread)
     others = OtherColumns(table, wanted, options)
-    read = read_columns if table.sheet.frame is None else frame_columns
-    found, n_undated = _with_times(read(table, wanted, [*others.places.values()]))
+    found, n_undated = _with_times(read_columns(table, wanted, [*others.places.values()]))
     cost, cost_notes = _costs(table, found)
     log = _numbered(found, cost, options, {Cause.NO_TIME: n_undated}, others)
     return log._replace(notes=[*table.notes, *cost_notes, *log.notes])

@@ -251,18 +251,15 @@ def _pull(
 def _observe(
     learner: Learner, params: Params, knowledge: Knowledge, transition: Transition, key: Key
 ) -> Knowledge:
-    n_states, _, _, n_types = knowledge.counts.shape
-    kind, state = kind_and_state(transition.state, n_states)
-    next_state = transition.next_state - kind * n_states
-    places = ((state * 2 + transition.actions) * n_states + next_state) * n_types + kind
-    knowledge = knowledge._replace(counts=add_at(knowledge.counts, places, 1))
+    knowledge = knowledge._replace(counts=add_transitions(knowledge.counts, transition))
     return knowledge._replace(own=learner.next_own(params, knowledge, transition))
 
 
-def add_at(table: Array, places: Array, amounts: Array | int) -> Array:
-    """Add the `amounts` [N] at these `places` [N] of the flattened `table`.
-
-    A place may come several times.
-    """
-    flat = table.ravel().at[places].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
-    return flat.reshape(table.shape)
+def add_transitions(counts: Array, transition: Transition) -> Array:
+    """Add each arm's move to the `counts` [S, 2, S, K]."""
+    n_states, _, _, n_types = counts.shape
+    kind, state = kind_and_state(transition.state, n_states)
+    next_state = transition.next_state - kind * n_states
+    places = ((state * 2 + transition.actions) * n_states + next_state) * n_types + kind
+    flat = counts.ravel().at[places].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    return flat.reshape(counts.shape)

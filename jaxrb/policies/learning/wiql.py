@@ -6,7 +6,6 @@ An arm's index is Q(pull) − Q(rest). At step t it pulls arms at random instead
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrb.device.indexing import lookup
 from jaxrb.device.random_bits import POLICY_SLOT, Key, to_unit
 from jaxrb.policies.core.definition import PlotStyle
 from jaxrb.policies.core.protocol import Transition
@@ -15,12 +14,12 @@ from jaxrb.policies.learning.learner import (
     Knowledge,
     Learner,
     Params,
-    add_at,
+    add_transitions,
     define,
     flat_posterior,
     steps_seen,
 )
-from jaxrb.policies.learning.planner import expected, kind_and_state, of_arms
+from jaxrb.policies.learning.planner import expected, of_arms
 
 
 def _first_q(params: Params, knowledge: Knowledge) -> Array:
@@ -43,13 +42,11 @@ def _rate_arms(params: Params, knowledge: Knowledge, cells: Array, key: Key) -> 
 def _next_q(params: Params, knowledge: Knowledge, transition: Transition) -> Array:
     """Move Q towards each arm's target, by one over 1 plus the visits so far."""
     q = knowledge.own
-    n_states, _, n_types = q.shape
-    kind, state = kind_and_state(transition.state, n_states)
-    places = (state * 2 + transition.actions) * n_types + kind
     best = jnp.where(params.payoffs.may_pull, q.max(1), q[:, 0])
-    errors = lookup((params.payoffs.reward - q).ravel(), places) + of_arms(best, transition.next_state)
-    visits = knowledge.counts.sum(2).astype(jnp.float32)
-    return q + add_at(jnp.zeros_like(q), places, errors) / (1 + visits)
+    # The errors are summed from counts. A GPU would add each arm's own in an order that varies between runs.
+    moves = add_transitions(jnp.zeros_like(knowledge.counts), transition).astype(jnp.float32)
+    errors = moves.sum(2) * (params.payoffs.reward - q) + expected(moves, best)
+    return q + errors / (1 + knowledge.counts.sum(2).astype(jnp.float32))
 
 
 DEFINITION = define("wiql", PlotStyle("#EE3377", "+", "--"), Learner(_rate_arms, _first_q, _next_q))

@@ -5,21 +5,18 @@ Training is repeatable, so losing them costs only time. A file that cannot be re
 
 import hashlib
 import io
-import zipfile
 from collections import OrderedDict
-from contextlib import suppress
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 
-from jaxrb.base.storage import cache_folder, keep_in_cache
+from jaxrb.base.storage import cache_folder, keep_in_cache, read_from_cache
 from jaxrb.model.views import transitions
 from jaxrb.policies.sddp.training import Training, train
 from jaxrb.theory.lp.cuts import Cuts
 from jaxrb.theory.problem import Problem
 
-_FORMAT = 2
+_FORMAT = 3
 _MOST_IN_MEMORY = 8
 _IN_MEMORY: OrderedDict[str, Training] = OrderedDict()
 
@@ -39,11 +36,11 @@ def kept_on_disk(problem: Problem) -> Training:
     folder = cache_folder()
     if folder is None:
         return kept_in_memory(problem, 0)
-    path = folder / f"sddp-{_digest(problem, 0)}.npz"
-    with suppress(OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-        return _read(path)
+    path = folder / f"sddp-{_digest(problem, 0)}.bin"
+    if content := read_from_cache(path):
+        return _from_bytes(content)
     training = kept_in_memory(problem, 0)
-    keep_in_cache(path, _as_bytes(training), "sddp-*.npz")
+    keep_in_cache(path, _as_bytes(training), "sddp-*")
     return training
 
 
@@ -60,8 +57,8 @@ def _digest(problem: Problem, seed: int) -> str:
     return digest.hexdigest()[:32]
 
 
-def _read(path: Path) -> Training:
-    with np.load(io.BytesIO(path.read_bytes())) as stored:
+def _from_bytes(content: bytes) -> Training:
+    with np.load(io.BytesIO(content)) as stored:
         by_stage = np.split(stored["cuts"], stored["ends"][:-1])
         ratio = float(stored["ratio"]) or None
     return Training([Cuts(rows[:, 0], rows[:, 1:]) for rows in by_stage], ratio)
