@@ -17,10 +17,6 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**31)  # a size limit also makes JAX lock the cache
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
-# OpenBLAS rounds in another way with AVX-512, and the random draws behind a recorded fit's errors magnify
-# that. So every processor that can uses the same kernels.
-if (cpu := Path("/proc/cpuinfo")).exists() and " avx2 " in cpu.read_text():
-    os.environ["OPENBLAS_CORETYPE"] = "Haswell"
 
 # The rest only saves time. The workers already fill the cores, the commands that they start can share their
 # byte code, and tracing makes millions of objects that are never garbage.

@@ -202,4 +202,8 @@ def test_models_and_results_that_release_0_4_pickled_open_whole():
     for result in stored["results"]:
         assert "is not whole" in json.dumps(result.to_dict())
     environment, params = stored["environment"]
-    assert environment.reset(jax.random.key(0), params)[0].shape == (5,)
+    states, state = environment.reset(jax.random.key(0), params)
+    assert (states.shape, environment.step(jax.random.key(1), state, states / 1, params)[0].shape) == (
+        (5,),
+        (5,),
+    )

@@ -217,7 +217,8 @@ class _Likelihood:
         curvature, axes = np.linalg.eigh((bends + bends.T) / 0.4)
         n_points = int(np.clip(_TERMS // max(len(self._entries), 1), *_CANDIDATES))
         normal = np.random.default_rng(0).standard_normal((n_points, len(Guess)))
-        points = mode + normal / np.sqrt(np.maximum(curvature, _SPREAD**-2)) @ axes.T
+        # The symmetric root does not depend on the signs of the axes, which differ between processors.
+        points = mode + normal @ (axes / np.sqrt(np.maximum(curvature, _SPREAD**-2))) @ axes.T
         points = points.clip(self._bounds.lb, self._bounds.ub)
         surprises = np.array([self._surprise(point, centre)[0] for point in points])
         return points, softmax(np.square(normal).sum(1) / 2 - surprises)
