@@ -229,6 +229,10 @@ def gymnax_env(
     Raises:
         InputError: if an argument is bad.
         ImportError: if gymnax, which comes with the extra `gymnax`, is not installed.
+
+    Example:
+        >>> import jaxrb
+        >>> env, params = jaxrb.gymnax_env(jaxrb.load("three-state"), arms=4)  # doctest: +SKIP
     """
     with _needing("gymnax", "gymnax"):
         from jaxrb.engine.gymnax import GymnaxEnvironment
