@@ -1,11 +1,11 @@
 """The manual's examples run, and print what the manual shows."""
 
-from importlib.util import find_spec
 import dataclasses
 import inspect
 import re
 import shutil
 import sys
+from importlib.util import find_spec
 from types import ModuleType
 
 import pytest

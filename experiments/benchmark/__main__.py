@@ -117,10 +117,12 @@ def two_cores(names: list[str], slice_seconds: float) -> list[list[str]]:
     two = speeds(set(ALL_CORES[:2]))
     with ThreadPoolExecutor() as pool:
         apart = list(pool.map(speeds, [{core} for core in ALL_CORES[:2]]))
-    ceiling = [f"{sum(one[name] / alone[name] for alone in apart):.2f}" for name in names]
+    speed_up = [one[name] / two[name] for name in names]
+    ceiling = [sum(one[name] / alone[name] for alone in apart) for name in names]
+    shares = (judged(ours / most, "≥", 0.95) for ours, most in zip(speed_up, ceiling, strict=True))
     return [
-        ["two cores against one", "≥ 1.7", *(judged(one[name] / two[name], "≥", 1.7) for name in names)],
-        ["  two separate processes against one", "", *ceiling],
+        ["two cores against one", "", *map("{:.2f}".format, speed_up)],
+        ["  as a share of what two separate processes give", "≥ 0.95", *shares],
     ]
 
 

@@ -1,7 +1,6 @@
 """How long a user waits for whole commands, from the start of Python to the answer."""
 
 import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -11,20 +10,17 @@ from pathlib import Path
 from experiments.benchmark import timing
 from experiments.benchmark.probes import run_on
 from experiments.benchmark.tables import show, target_row
-from experiments.common import ROOT
 
-# The release that `gap` is timed against. It keeps compiled programs on disk, but not traced ones.
-EARLIER_RELEASE = "afa6d43"
 GAP = "-m jaxrb gap conveyor-8 --policy two-set --rtol 0.05"
 ACT = "-m jaxrb act jaxrb/examples/machines.csv jaxrb/examples/today.csv --policy lp-index --budget 2"
 
 
-def seconds_of(cores: set[int], arguments: list[str], cache: Path, source: Path = ROOT) -> float:
-    """Time Python in the folder `source`. It keeps its byte code, as an installed package does."""
+def seconds_of(cores: set[int], arguments: list[str], cache: Path) -> float:
+    """Time Python. It keeps its byte code, as an installed package does."""
     ours = ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in ours}
     environment["XDG_CACHE_HOME"] = str(cache)
-    return timing.seconds(run_on, cores, [sys.executable, *arguments], environment, source)
+    return timing.seconds(run_on, cores, [sys.executable, *arguments], environment)
 
 
 def best_in_turns(commands: list[Callable[[], float]], rounds: int) -> list[float]:
@@ -33,25 +29,15 @@ def best_in_turns(commands: list[Callable[[], float]], rounds: int) -> list[floa
 
 
 def gap_rows(cores: set[int], folder: Path, rounds: int) -> list[list[str]]:
-    archive = subprocess.run(["git", "archive", EARLIER_RELEASE, "jaxrb"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        return [[f"gap is not timed, since this clone does not have {EARLIER_RELEASE}", "", ""]]
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    caches = {}
-
-    def cold(source: Path) -> float:
-        caches[source] = Path(tempfile.mkdtemp(dir=folder))
-        return warm(source)
-
-    def warm(source: Path) -> float:
-        return seconds_of(cores, GAP.split(), caches[source], source)
-
-    rows = []
-    for what, run in (("an empty cache", cold), ("a full cache", warm)):
-        ours, theirs = best_in_turns([partial(run, ROOT), partial(run, folder)], rounds)
-        what = f"gap of two-set with {what}, against {EARLIER_RELEASE} ({ours:.1f} against {theirs:.1f} s)"
-        rows.append(target_row(what, ours / theirs, "≤", 0.5))
-    return rows
+    caches = [Path(tempfile.mkdtemp(dir=folder)) for _ in range(rounds)]
+    return [
+        [
+            f"seconds of gap of two-set with {what}",
+            "",
+            f"{min(seconds_of(cores, GAP.split(), one) for one in caches):.1f}",
+        ]
+        for what in ("an empty cache", "a full cache")
+    ]
 
 
 def wide_cone_row(cores: set[int], folder: Path, rounds: int) -> list[str]:

@@ -49,8 +49,8 @@ def run_on(cores: set[int], command: list[str], environment: dict[str, str], fol
 
 
 def speeds(names: list[str], slice_seconds: float) -> dict[str, float]:
-    """lp-index at N = 1000, with the same 1024 seeds on however many cores there are."""
-    runners = {name: timing.ours(timing.spread_out(instance(name)), "lp-index", 1000, 1024) for name in names}
+    """lp-index at N = 1000, with the seeds that `gap` takes on however many cores there are."""
+    runners = {name: timing.ours(timing.spread_out(instance(name)), "lp-index", 1000) for name in names}
     return timing.step_times(runners, slice_seconds)
 
 

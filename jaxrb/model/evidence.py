@@ -170,8 +170,8 @@ def read_record(content: Any, warnings: Any, P: Transitions) -> FitRecord:
             raise InputError(f"{key} must be five lists of one length")
         for row, limit in zip(rows, limits, strict=False):
             _numbers(key, row, limit)
-        if (rows[len(limits)] < 0).any():
-            raise InputError(f"{key} has a count below 0")
+        if ((rows[len(limits)] < 0) | (rows[len(limits)] > 2**53)).any():
+            raise InputError(f"{key} has a count below 0, or above 2**53")
         return rows
 
     variance = finite_array("reward_variance", content["reward_variance"])
