@@ -1,6 +1,7 @@
 """`jaxrb.problem` gives the LP's solution, and `Bandit.replace` a changed model."""
 
 import copy
+import json
 import pickle
 
 import numpy as np
@@ -127,3 +128,12 @@ def test_a_fitted_model_keeps_its_evidence_until_p_is_replaced():
     assert "evidence" in fitted.replace(cooldown=1).to_dict()
     with pytest.warns(jaxrb.InputWarning, match="evidence was ignored"):
         assert "evidence" not in fitted.replace(P=fitted.P[:, :, ::-1]).to_dict()
+
+
+def test_evidence_with_a_count_that_no_log_could_give_is_refused(tmp_path):
+    content = jaxrb.fit({"state": [0, 1], "action": [0, 1], "next_state": [1, 0]}, rewards={0: 0, 1: 1})
+    content = content.bandit.to_dict()
+    content["evidence"]["one_step"][4][0] = 1e300
+    (tmp_path / "model.json").write_text(json.dumps(content))
+    with pytest.raises(jaxrb.InputError, match=r"above 2\*\*53"):
+        jaxrb.load(tmp_path / "model.json")
