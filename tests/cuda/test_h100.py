@@ -44,6 +44,8 @@ def test_no_fusion_barrier_is_left(policy):
 @pytest.mark.parametrize("case", EVERY_POLICY, ids=str)
 def test_a_step_has_about_the_kernels_that_the_manual_says(case):
     """Their number moves a little with the version of XLA."""
-    rows = re.findall(r"^\| ([a-z, -]+) \| (\d+) \|", (ROOT / "docs/devices.md").read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\| ([a-z, -]+) \| (\d+) \|", (ROOT / "docs/contributing/performance.md").read_text(), re.MULTILINE
+    )
     stated = {name: int(count) for names, count in rows for name in names.split(", ")}
     assert compiled(case).kernels == pytest.approx(stated[case.policy.partition(":")[0]], rel=0.2)

@@ -93,6 +93,6 @@ def test_a_variable_switches_off_every_request_to_xla(on_cpu, monkeypatch):
 
 def test_a_run_that_would_not_fit_an_accelerator_is_refused(monkeypatch):
     card = mock.Mock(memory_stats=lambda: {"bytes_limit": 2**28})
-    monkeypatch.setattr(jax.sharding.Mesh, "local_devices", [card])
+    monkeypatch.setattr(jax.sharding.Mesh, "local_devices", property(lambda mesh: [card]))
     with pytest.raises(jaxrb.InputError, match=r"on each device, and the limit is 0\.1 GB"):
         jaxrb.gap(instance("three-state"), "id", 10**5, seeds=128, steps=1, burn_in=0)
