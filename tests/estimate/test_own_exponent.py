@@ -107,8 +107,13 @@ def test_a_policy_that_draws_at_random_but_never_errs_is_taken_with_a_warning():
 
 @pytest.mark.slow
 def test_a_policy_whose_random_choices_cannot_be_tested_is_refused():
-    found = jaxrb.exponent(DENSE, flawed(lambda spare, shares, key: jax.random.poisson(key, 1.0) < 0))
-    assert "cannot be tested" in found.reason
+    def needs_threefry(spare, shares, key):
+        """This does as `jax.random.poisson` does before JAX 0.12."""
+        if key.dtype != jax.random.key(0).dtype:
+            raise NotImplementedError("only Threefry will do")
+        return jax.random.uniform(key) > 1
+
+    assert "cannot be tested" in jaxrb.exponent(DENSE, flawed(needs_threefry)).reason
     found = jaxrb.exponent(
         DENSE,
         flawed(lambda spare, shares, key: jax.random.gamma(key, 0.5) + jax.random.binomial(key, 50, 0.5) < 0),
