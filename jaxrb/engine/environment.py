@@ -276,7 +276,8 @@ def gymnasium_env(
 def on_device(params: EnvParams) -> EnvParams:
     """Return the `params` as arrays of JAX. That starts JAX, after which a forked process cannot use it."""
     require_working_jax()
-    return jax.tree.map(jnp.asarray, params)
+    # JAX remembers the width that it gave an array, so one that the LP shares with other runs is copied.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf.copy()), params)
 
 
 @contextmanager

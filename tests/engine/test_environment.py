@@ -168,3 +168,13 @@ envs.close(terminate=True)
 @pytest.mark.parametrize(("before", "printed"), [("", "(2,)"), ("jax.numpy.ones(2) + 1", '"spawn"')])
 def test_gymnasiums_forked_workers_run_or_are_told_to_spawn(before, printed):
     assert printed in run_program(VECTOR.format(before=before))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_its_floats_have_the_scripts_width_though_a_simulator_shares_its_lp():
+    bandit = instance("three-types")
+    sim = jaxrb.simulator(bandit, "lp-index", 60)
+    sim.step(sim.init(KEY), KEY)
+    env, params = jaxrb.environment(bandit, 60)
+    assert {str(leaf.dtype) for leaf in params.prices} == {"float32"}
+    assert env.step(KEY, env.reset(KEY, params)[1], np.zeros(60, int), params)[-1]["loss"] > 0
