@@ -39,13 +39,13 @@ def as_if_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(DeviceMesh, "__init__", pretend)
 
 
-def assert_same_rows(found, expected):
+def assert_same_rows(found, expected, rel=1e-9):
     """Sums in floats may be added in another order."""
     assert len(found) == len(expected)
     for row, other in zip(found, expected, strict=True):
         for name, value in other.to_dict().items():
             assert getattr(row, name) == (
-                pytest.approx(value, rel=1e-9, abs=1e-14) if isinstance(value, float) else value
+                pytest.approx(value, rel=rel, abs=1e-14) if isinstance(value, float) else value
             )
         np.testing.assert_allclose(row.by_path, other.by_path, rtol=1e-9, atol=1e-14)
 
@@ -92,7 +92,10 @@ def test_the_same_holds_with_types_costs_and_rules(monkeypatch):
     alone = [jaxrb.gap(model.replace(name=name), "lp-index", 20, **WORK) for name, model in given.items()]
     assert_same_rows(jaxrb.sweep(given, ["lp-index"], [20], **WORK).rows, alone)
     as_if_on_an_accelerator(monkeypatch)
-    assert_same_rows(jaxrb.sweep(given, ["lp-index"], [20], **WORK).rows, alone)
+    rows = jaxrb.sweep(given, ["lp-index"], [20], **WORK).rows
+    for row, expected, model in zip(rows, alone, given.values(), strict=True):
+        # With types, a step's sums may be in float32, whose last digit is at about 1e-7.
+        assert_same_rows([row], [expected], rel=1e-9 if len(model.types) == 1 else 2e-6)
 
 
 @slow
