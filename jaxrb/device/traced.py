@@ -122,7 +122,7 @@ def _as_plain_array(value: Any) -> Any:
 def _in_dtype_of(like: Any, leaf: Any) -> Array:
     dtype = like.dtype
     if _is_key(dtype) and not _is_key(leaf.dtype):
-        return jax.random.wrap_key_data(leaf, dtype=dtype)
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), dtype)))
     return jnp.asarray(leaf, dtype)
 
 
