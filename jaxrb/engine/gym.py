@@ -35,7 +35,8 @@ class GymEnvironment(gymnasium.Env[Any, Any]):
     ) -> tuple[Ints, dict[str, Any]]:
         """Begin an episode, and return the arms' states."""
         super().reset(seed=seed)
-        self._params = self._on_device(self._params)
+        if self._state is None:
+            self._params = self._on_device(self._params)
         observation, self._state = self._env.reset(self._next_key(), self._params)
         return np.array(observation, np.int64), {}
 
